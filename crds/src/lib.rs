@@ -1,0 +1,1 @@
+//! Gemel's Kubernetes API.

@@ -1,0 +1,1 @@
+//! The binding from a device to a group's active replicator.

@@ -1,0 +1,94 @@
+//! The record of one group, and how it follows the replicators between swaps.
+
+use crate::{Epoch, LogName, Mode, Report, Ticket};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+
+/// The facts that decide which copy may lead. Only the operator writes them, by compare-and-swap.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Record {
+    /// Grows with every change. A replicator never goes back to a lower one.
+    pub revision: u64,
+    /// Grows each time the active site changes.
+    pub epoch: Epoch,
+    /// The site that serves.
+    pub active: String,
+    /// The other site.
+    pub standby: String,
+    /// The identity of each site's journal. Any other journal there is cold.
+    pub logs: BTreeMap<String, LogName>,
+    /// The mode in force.
+    pub mode: Mode,
+    /// Present while the standby may lack writes that were flushed in Sync mode.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stale: Option<Ticket>,
+    /// The swap in progress. While it stands, nothing else here changes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub swap: Option<Mark>,
+}
+
+/// Reserves a group for one swap.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Mark {
+    /// The name of the plan that decides.
+    pub plan: String,
+    /// That plan's UID. A re-created plan has another.
+    pub plan_uid: String,
+    /// The id of the request.
+    pub id: String,
+    /// The standby is promoted without the active site's vote.
+    pub failover: bool,
+    /// The request accepts a standby that may lack flushed writes.
+    pub allow_data_loss: bool,
+}
+
+/// The latest reports of a group's replicators, in any order. One that did not answer is left out.
+#[derive(Clone, Copy, Debug)]
+pub struct Reports<'a>(pub &'a [Report]);
+
+impl<'a> Reports<'a> {
+    /// The report from `site`.
+    pub fn of(self, site: &str) -> Option<&'a Report> {
+        self.0.iter().find(|report| report.site == site)
+    }
+}
+
+impl Record {
+    /// The next record that `reports` and the wanted `mode` call for, if any.
+    pub fn advance(&self, mode: Mode, reports: Reports) -> Option<Record> {
+        if self.swap.is_some() {
+            return None;
+        }
+        let mut next = self.clone();
+        if let Some(active) = self.current(&self.active, reports) {
+            if active.wants_alone {
+                next.stale = next.stale.max(Some(active.ticket));
+            } else if active.in_step && self.stale.is_some_and(|used| used < active.ticket) {
+                // The replicator has given up every ticket below the one that it reports.
+                next.stale = None;
+            }
+        }
+        let cold = reports.of(&self.standby).filter(|standby| !self.names(standby));
+        if let Some(standby) = cold {
+            next.logs.insert(self.standby.clone(), standby.log.clone());
+        }
+        next.mode = mode;
+        if cold.is_some() || mode != self.mode {
+            next.stale = next.stale.max(self.stale).max(Some(Ticket::default()));
+        }
+        (next != *self).then(|| Record { revision: self.revision + 1, ..next })
+    }
+
+    /// Whether `report` comes from the journal that is recorded for its site.
+    pub fn names(&self, report: &Report) -> bool {
+        self.logs.get(&report.site) == Some(&report.log)
+    }
+
+    /// The report from `site`, if it comes from the recorded journal and was made under this very record.
+    pub fn current<'a>(&self, site: &str, reports: Reports<'a>) -> Option<&'a Report> {
+        reports.of(site).filter(|report| self.names(report) && report.record.as_ref() == Some(self))
+    }
+}

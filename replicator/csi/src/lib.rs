@@ -1,0 +1,1 @@
+//! The CSI node plugin: bound volumes as loop devices over FUSE.

@@ -1,0 +1,1 @@
+//! What a replicator keeps on disk: journal, checkpoint and images.
