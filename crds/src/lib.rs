@@ -1,1 +1,34 @@
 //! Gemel's Kubernetes API.
+//!
+//! Each rule on a spec is stated twice, side by side: in CEL for the API server, and in [`Kind::validate`] for
+//! local mode. The YAML in `yaml/` is generated from these types by [`definitions`].
+
+mod condition;
+mod group;
+mod kind;
+mod loss;
+mod manifest;
+mod pair;
+mod plan;
+mod rules;
+mod schema;
+mod units;
+pub mod yaml;
+
+pub use condition::{Condition, PROTECTED, READY, Truth};
+pub use gemel_control::{ErrorLevel, MAX_PAIRS, Mode, SecondaryLoss, Suspend, Verify, VerifyReport, WhenFull};
+pub use group::{ConsistencyGroup, GroupPhase, GroupSpec, GroupStatus, Journal, Resync, Site};
+pub use kind::{Kind, KindName, UnknownKind};
+pub use loss::{GroupLoss, LOSS_KEY, Loss, LostWrite, loss_config_map};
+pub use manifest::{ManifestError, Object};
+pub use pair::{Attachment, FsType, PairPhase, PairSpec, PairStatus, ReclaimPolicy, VolumeMode, VolumePair};
+pub use plan::{
+    Attempt, Decision, GENERATED_ID_PREFIX, LastSwap, Member, Outcome, PlanPhase, PlanSpec, PlanStatus, SwapPlan,
+    SwapRequest,
+};
+pub use rules::{Invalid, Reserved, is_label};
+pub use schema::definitions;
+pub use units::{Quantity, Span, UnitError};
+
+/// The `apiVersion` of every kind.
+pub const API_VERSION: &str = "gemel.dev/v1alpha1";

@@ -1,0 +1,104 @@
+//! Reading manifests as strictly as the API server does.
+
+use crate::{API_VERSION, ConsistencyGroup, Kind, KindName, SwapPlan, VolumePair, yaml};
+use kube::ResourceExt;
+use serde::Serialize;
+use serde_json::Value;
+
+/// An object of any kind.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[serde(untagged)]
+pub enum Object {
+    Group(Box<ConsistencyGroup>),
+    Pair(Box<VolumePair>),
+    Plan(Box<SwapPlan>),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ManifestError {
+    #[error(transparent)]
+    Yaml(#[from] yaml::Error),
+    #[error("{object} is invalid: {cause}")]
+    Invalid { object: String, cause: String },
+}
+
+impl Object {
+    /// The valid objects of a YAML or JSON stream, with their defaults. A `List` stands for its items.
+    pub fn parse_all(text: &str) -> Result<Vec<Object>, ManifestError> {
+        let items = |mut document: Value| match (document["kind"] == "List", document.get_mut("items")) {
+            (true, Some(Value::Array(items))) => std::mem::take(items),
+            _ => vec![document],
+        };
+        let parse = |(index, document): (usize, Value)| {
+            let object = match (document["kind"].as_str(), document["metadata"]["name"].as_str()) {
+                (Some(kind), Some(name)) => format!("{kind} {name:?}"),
+                _ => format!("document {}", index + 1),
+            };
+            Self::parse(document).map_err(|cause| ManifestError::Invalid { object, cause })
+        };
+        yaml::documents(text)?.into_iter().flat_map(items).enumerate().map(parse).collect()
+    }
+
+    fn parse(mut document: Value) -> Result<Object, String> {
+        drop_nulls(&mut document);
+        if document["apiVersion"] != API_VERSION {
+            return Err(format!("apiVersion must be {API_VERSION}"));
+        }
+        match document["kind"].as_str() {
+            Some("ConsistencyGroup") => strictly(document).map(Self::Group),
+            Some("VolumePair") => strictly(document).map(Self::Pair),
+            Some("SwapPlan") => strictly(document).map(Self::Plan),
+            _ => Err("kind is not supported: this version has ConsistencyGroup, VolumePair and SwapPlan".into()),
+        }
+    }
+
+    pub fn kind(&self) -> KindName {
+        match self {
+            Self::Group(_) => KindName::ConsistencyGroup,
+            Self::Pair(_) => KindName::VolumePair,
+            Self::Plan(_) => KindName::SwapPlan,
+        }
+    }
+
+    pub fn name(&self) -> String {
+        match self {
+            Self::Group(group) => group.name_any(),
+            Self::Pair(pair) => pair.name_any(),
+            Self::Plan(plan) => plan.name_any(),
+        }
+    }
+}
+
+/// The API server reads a null as an absent field.
+fn drop_nulls(value: &mut Value) {
+    match value {
+        Value::Object(fields) => {
+            fields.retain(|_, value| !value.is_null());
+            fields.values_mut().for_each(drop_nulls);
+        }
+        Value::Array(items) => items.iter_mut().for_each(drop_nulls),
+        _ => {}
+    }
+}
+
+fn strictly<K: Kind>(mut document: Value) -> Result<Box<K>, String> {
+    if let Some(fields) = document.as_object_mut() {
+        fields.remove("status");
+    }
+    let object: K = serde_path_to_error::deserialize(&document).map_err(|error| error.to_string())?;
+    let kept = serde_json::to_value(&object).map_err(|error| error.to_string())?;
+    if let Some(field) = first_dropped(&document, &kept) {
+        return Err(format!("{field} is not a known field"));
+    }
+    object.validate().map_err(|invalid| invalid.0)?;
+    Ok(Box::new(object))
+}
+
+/// Finds the unknown fields of the types that are not ours to mark with `deny_unknown_fields`.
+fn first_dropped(given: &Value, kept: &Value) -> Option<String> {
+    given.as_object()?.iter().find_map(|(name, value)| match kept.get(name) {
+        None if value.as_array().is_some_and(Vec::is_empty) => None,
+        None => Some(name.clone()),
+        Some(kept) => first_dropped(value, kept).map(|inner| format!("{name}.{inner}")),
+    })
+}

@@ -1,0 +1,170 @@
+//! VolumePair.
+
+use crate::rules::{Bounds, LABEL_PATTERN, Rule, check_label, immutable, unsupported};
+use crate::{Condition, Invalid, Kind, KindName, Quantity, Reserved};
+use gemel_control::ErrorLevel;
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+const SIZE: Bounds = Bounds { field: "spec.size", min: "1Mi", max: "64Ti" };
+const XFS_MIN_BYTES: u64 = 300 << 20;
+const XFS_SIZE: Rule = Rule {
+    cel: "self.volumeMode == 'Block' || self.fsType != 'xfs' || \
+          (type(self.size) == int ? self.size >= 314572800 : quantity(self.size).compareTo(quantity('300Mi')) >= 0)",
+    message: "spec.size must be at least 300Mi when spec.fsType is xfs",
+};
+const SAME_GROUP: Rule = immutable("spec.group cannot be changed");
+const SAME_SIZE: Rule = immutable("spec.size cannot be changed: this version does not resize pairs");
+const SAME_MODE: Rule = immutable("spec.volumeMode cannot be changed");
+const SAME_FS: Rule = immutable("spec.fsType cannot be changed");
+const NO_SOURCE: Rule = unsupported("spec.source is not supported: this version does not adopt existing claims");
+const NO_SHADOW: Rule = unsupported("spec.shadow is not supported: this version has no shadow copies");
+
+/// The volume that the application sees.
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(group = "gemel.dev", version = "v1alpha1", kind = "VolumePair", namespaced, status = "PairStatus")]
+#[kube(shortname = "vp", category = "gemel", derive = "PartialEq")]
+#[kube(doc = "A volume with a copy at each site of its group. Applications mount the claim of the same name.")]
+#[kube(printcolumn(name = "Group", type_ = "string", json_path = ".spec.group"))]
+#[kube(printcolumn(name = "Size", type_ = "string", json_path = ".spec.size"))]
+#[kube(printcolumn(name = "Phase", type_ = "string", json_path = ".status.phase"))]
+#[kube(printcolumn(name = "Copied", type_ = "integer", json_path = ".status.copiedPercent"))]
+#[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].status"))]
+#[kube(printcolumn(name = "Node", type_ = "string", json_path = ".status.attachment.node"))]
+#[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [XFS_SIZE.cel()]))]
+pub struct PairSpec {
+    /// The ConsistencyGroup in this namespace that copies the pair. Cannot be changed.
+    #[schemars(length(max = 63), regex(pattern = LABEL_PATTERN))]
+    #[schemars(extend("x-kubernetes-validations" = [SAME_GROUP.cel()]))]
+    pub group: String,
+    /// The size of the volume, rounded up to a multiple of 4Ki. Cannot be changed.
+    #[schemars(extend("x-kubernetes-validations" = [SIZE.size_cel(), SAME_SIZE.cel()]))]
+    pub size: Quantity,
+    /// Whether the application gets a mounted filesystem or a raw device. Cannot be changed.
+    #[serde(default)]
+    #[schemars(extend("x-kubernetes-validations" = [SAME_MODE.cel()]))]
+    pub volume_mode: VolumeMode,
+    /// The filesystem that is made on first use, if volumeMode is Filesystem. Cannot be changed.
+    #[serde(default)]
+    #[schemars(extend("x-kubernetes-validations" = [SAME_FS.cel()]))]
+    pub fs_type: FsType,
+    /// When this pair's standby volume fails: suspend the whole group at one point (Group), or this pair alone,
+    /// which is then unfit for recovery with the others (Volume).
+    #[serde(default)]
+    pub error_level: ErrorLevel,
+    /// Whether the two backing volumes are kept or deleted when the pair is deleted.
+    #[serde(default)]
+    pub reclaim_policy: ReclaimPolicy,
+    /// Reserved for adopting an existing claim. This version refuses it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(extend("x-kubernetes-validations" = [NO_SOURCE.cel()]))]
+    pub source: Option<Reserved>,
+    /// Reserved for shadow copies. This version refuses it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(extend("x-kubernetes-validations" = [NO_SHADOW.cel()]))]
+    pub shadow: Option<Reserved>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum VolumeMode {
+    #[default]
+    Filesystem,
+    Block,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum FsType {
+    #[default]
+    Ext4,
+    Xfs,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum ReclaimPolicy {
+    #[default]
+    Retain,
+    Delete,
+}
+
+/// What the operator has observed.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct PairStatus {
+    /// Simplex (not in its group yet), Pending (first copy), Duplex, Suspending, Suspended, Resync or Deleting.
+    #[serde(default)]
+    pub phase: PairPhase,
+    /// The generation of the spec that this describes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub observed_generation: Option<i64>,
+    /// Ready: the volume can be attached, and serves I/O.
+    #[serde(default)]
+    pub conditions: Vec<Condition>,
+    /// Why the pair is Suspended.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cause: Option<String>,
+    /// During a first copy or resync, how much of the volume the standby has.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub copied_percent: Option<u8>,
+    /// Who holds the volume.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub attachment: Option<Attachment>,
+    /// How often a device of this pair has failed under an application, whose pod must then restart.
+    #[serde(default)]
+    pub breaks: u64,
+    /// The node of the last such device.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub broken_on: Option<String>,
+    /// The pair is being deleted and has left its group, so its backing volumes may be reclaimed.
+    #[serde(default)]
+    pub released: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Attachment {
+    /// The node whose binder holds the volume.
+    pub node: String,
+    /// Grows with each attachment. Holders of an older one are refused.
+    pub generation: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum PairPhase {
+    #[default]
+    Simplex,
+    Pending,
+    Duplex,
+    Suspending,
+    Suspended,
+    Resync,
+    Deleting,
+}
+
+impl Kind for VolumePair {
+    const NAME: KindName = KindName::VolumePair;
+
+    fn validate_spec(&self) -> Result<(), Invalid> {
+        let spec = &self.spec;
+        check_label("spec.group", &spec.group)?;
+        SIZE.check_size(&spec.size)?;
+        let xfs = spec.volume_mode == VolumeMode::Filesystem && spec.fs_type == FsType::Xfs;
+        XFS_SIZE.check(!xfs || spec.size.bytes() >= XFS_MIN_BYTES)?;
+        NO_SOURCE.check(spec.source.is_none())?;
+        NO_SHADOW.check(spec.shadow.is_none())
+    }
+
+    fn validate_change(&self, old: &Self) -> Result<(), Invalid> {
+        let (new, old) = (&self.spec, &old.spec);
+        SAME_GROUP.check(new.group == old.group)?;
+        SAME_SIZE.check(new.size == old.size)?;
+        SAME_MODE.check(new.volume_mode == old.volume_mode)?;
+        SAME_FS.check(new.fs_type == old.fs_type)
+    }
+
+    fn conditions(&self) -> &[Condition] {
+        self.status.as_ref().map_or(&[], |status| &status.conditions)
+    }
+}

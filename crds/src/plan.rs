@@ -1,0 +1,213 @@
+//! SwapPlan.
+
+use crate::rules::{LABEL_PATTERN, Rule, check_label, unsupported};
+use crate::{Condition, Invalid, Kind, KindName, Reserved};
+use gemel_control::Epoch;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
+
+/// Begins the ids that `gemel swap` makes up. No manifest holds them, so they are the first to be forgotten.
+pub const GENERATED_ID_PREFIX: &str = "gemel-swap-";
+
+const GROUPS: Rule = Rule {
+    cel: "self.size() >= 1 && self.all(one, self.exists_one(other, other == one))",
+    message: "spec.groups must name 1 to 64 groups, each once",
+};
+const REQUEST_ID: Rule = Rule { cel: "self.size() >= 1", message: "spec.request.id must have 1 to 63 characters" };
+const NO_STRUCTURES: Rule = Rule {
+    cel: "self.size() == 0",
+    message: "spec.structures is not supported: this version has no duplexed structures",
+};
+const NO_AUTOMATIC: Rule = unsupported("spec.automatic is not supported: this version swaps only on request");
+
+/// What swaps together, and the request to do so.
+#[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(group = "gemel.dev", version = "v1alpha1", kind = "SwapPlan", namespaced, status = "PlanStatus")]
+#[kube(shortname = "sp", category = "gemel", derive = "PartialEq")]
+#[kube(doc = "Moves groups to their other site under running applications: all of them, or none.")]
+#[kube(printcolumn(name = "Phase", type_ = "string", json_path = ".status.phase"))]
+#[kube(printcolumn(name = "Active", type_ = "string", json_path = ".status.activeSite"))]
+#[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].status"))]
+#[kube(printcolumn(name = "Last-Swap", type_ = "string", json_path = ".status.lastSwap.outcome"))]
+#[kube(printcolumn(name = "Pause-ms", type_ = "integer", json_path = ".status.lastSwap.pauseMillis"))]
+#[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct PlanSpec {
+    /// The ConsistencyGroups in this namespace that swap together. A group belongs to the oldest plan that names it.
+    #[schemars(length(max = 64), inner(length(max = 63), regex(pattern = LABEL_PATTERN)))]
+    #[schemars(extend("x-kubernetes-validations" = [GROUPS.cel()]))]
+    pub groups: Vec<String>,
+    /// Asks for a swap. The outcome is in status.lastSwap.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub request: Option<SwapRequest>,
+    /// Reserved for duplexed structures. This version refuses it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(extend("x-kubernetes-validations" = [NO_STRUCTURES.cel()]))]
+    pub structures: Vec<String>,
+    /// Reserved for automatic failover. This version refuses it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(extend("x-kubernetes-validations" = [NO_AUTOMATIC.cel()]))]
+    pub automatic: Option<Reserved>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct SwapRequest {
+    /// A request runs once for each id, whatever its outcome, so applying an old manifest again moves nothing.
+    #[schemars(length(max = 63), extend("x-kubernetes-validations" = [REQUEST_ID.cel()]))]
+    pub id: String,
+    /// The site that is to serve.
+    #[schemars(length(max = 63), regex(pattern = LABEL_PATTERN))]
+    pub site: String,
+    /// If the active site is gone, fail over even to a standby that may lack flushed writes.
+    #[serde(default)]
+    pub allow_data_loss: bool,
+}
+
+/// What the operator has decided and observed.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct PlanStatus {
+    /// Ready, NotReady, or during a swap Preparing, then Committing or BackingOut.
+    #[serde(default)]
+    pub phase: PlanPhase,
+    /// The generation of the spec that this describes.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub observed_generation: Option<i64>,
+    /// Ready: a swap now would succeed.
+    #[serde(default)]
+    pub conditions: Vec<Condition>,
+    /// The site that serves, if it is the same for all groups.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub active_site: Option<String>,
+    /// The swap in flight, from which any operator can finish it. Never edit it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub attempt: Option<Attempt>,
+    /// How the last request ended.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub last_swap: Option<LastSwap>,
+    /// The ids of recent requests, none of which will run again.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub recent_requests: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum PlanPhase {
+    #[default]
+    NotReady,
+    Ready,
+    Preparing,
+    Committing,
+    BackingOut,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Attempt {
+    /// The request, as it was when the swap began.
+    pub request: SwapRequest,
+    /// The site that served.
+    pub from: String,
+    /// The groups that change site. Each is in doubt from its vote until it hears the decision.
+    pub members: Vec<Member>,
+    /// Written once. Until then the swap can still go either way.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub decision: Option<Decision>,
+}
+
+/// One group's part in a swap.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Member {
+    /// The group's name.
+    pub group: String,
+    /// The group's UID.
+    pub uid: String,
+    /// The group's epoch before the swap.
+    pub epoch: Epoch,
+    /// The site that served this group.
+    pub from: String,
+    /// That site is gone, and has no vote.
+    pub failover: bool,
+    /// The revision of the marked record that was voted on. Set with a decision to commit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub revision: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Decision {
+    /// Committed, BackedOut or Refused.
+    pub outcome: Outcome,
+    /// Why.
+    pub message: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Outcome {
+    Committed,
+    BackedOut,
+    Refused,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct LastSwap {
+    /// The id of the request.
+    pub id: String,
+    /// The site that served before.
+    pub from: String,
+    /// The site that was asked for.
+    pub to: String,
+    /// Committed: the target serves. BackedOut: the swap began and was undone. Refused: it never began.
+    pub outcome: Outcome,
+    /// Why it ended so.
+    pub message: String,
+    /// How long I/O was held.
+    pub pause_millis: u64,
+    /// How many writes the loss report lists. It can grow when the old site returns, and is absent until the
+    /// promoted site has made its report.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lost_writes: Option<u64>,
+    /// When it ended.
+    pub time: Time,
+}
+
+impl SwapPlan {
+    pub fn attempt(&self) -> Option<&Attempt> {
+        self.status.as_ref()?.attempt.as_ref()
+    }
+
+    pub fn last_swap(&self) -> Option<&LastSwap> {
+        self.status.as_ref()?.last_swap.as_ref()
+    }
+}
+
+impl Kind for SwapPlan {
+    const NAME: KindName = KindName::SwapPlan;
+
+    fn validate_spec(&self) -> Result<(), Invalid> {
+        let spec = &self.spec;
+        NO_STRUCTURES.check(spec.structures.is_empty())?;
+        NO_AUTOMATIC.check(spec.automatic.is_none())?;
+        let distinct = spec.groups.iter().collect::<BTreeSet<_>>().len();
+        GROUPS.check((1..=64).contains(&distinct) && distinct == spec.groups.len())?;
+        for (index, group) in spec.groups.iter().enumerate() {
+            check_label(&format!("spec.groups[{index}]"), group)?;
+        }
+        spec.request.iter().try_for_each(|request| {
+            REQUEST_ID.check((1..=63).contains(&request.id.chars().count()))?;
+            check_label("spec.request.site", &request.site)
+        })
+    }
+
+    fn validate_change(&self, _old: &Self) -> Result<(), Invalid> {
+        Ok(())
+    }
+
+    fn conditions(&self) -> &[Condition] {
+        self.status.as_ref().map_or(&[], |status| &status.conditions)
+    }
+}

@@ -1,0 +1,57 @@
+//! The CustomResourceDefinitions.
+
+use crate::rules::Rule;
+use crate::{ConsistencyGroup, KindName, SwapPlan, VolumePair};
+use kube::CustomResourceExt;
+use serde_json::{Value, json};
+
+/// The API server has already checked the name as a DNS subdomain.
+const NAME: Rule = Rule {
+    cel: "self.metadata.name.size() <= 63 && !self.metadata.name.contains('.')",
+    message: "metadata.name must have at most 63 characters and no dot",
+};
+
+/// The definition of each kind.
+pub fn definitions() -> [(KindName, Value); 3] {
+    [
+        (KindName::ConsistencyGroup, ConsistencyGroup::crd()),
+        (KindName::VolumePair, VolumePair::crd()),
+        (KindName::SwapPlan, SwapPlan::crd()),
+    ]
+    .map(|(kind, definition)| {
+        let mut definition = json!(definition);
+        let root = &mut definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
+        root["x-kubernetes-validations"] = json!([NAME.cel()]);
+        let conditions = &mut root["properties"]["status"]["properties"]["conditions"];
+        conditions["x-kubernetes-list-type"] = json!("map");
+        conditions["x-kubernetes-list-map-keys"] = json!(["type"]);
+        tidy(root);
+        (kind, definition)
+    })
+}
+
+/// Turns what Rust's types suggest into what the API server and `kubectl explain` expect.
+fn tidy(schema: &mut Value) {
+    let Some(fields) = schema.as_object_mut() else { return };
+    // Without it the API server drops a null, so that no rule ever sees one.
+    fields.remove("nullable");
+    if fields.contains_key("properties") {
+        fields.remove("additionalProperties");
+    }
+    if let Some(Value::Array(values)) = fields.get_mut("enum") {
+        values.retain(|value| !value.is_null());
+    }
+    if fields.get("type").is_some_and(|type_| type_ == "integer") {
+        fields.insert("format".into(), json!("int64"));
+    }
+    if let Some(Value::String(description)) = fields.get_mut("description") {
+        *description = description.replace('\n', " ");
+    }
+    for (name, value) in fields {
+        match (name.as_str(), value) {
+            ("properties", Value::Object(properties)) => properties.values_mut().for_each(tidy),
+            ("items" | "additionalProperties", inner) => tidy(inner),
+            _ => {}
+        }
+    }
+}
