@@ -1,1 +1,20 @@
 //! The binding from a device to a group's active replicator.
+//!
+//! ```text
+//!   Volume ── Binder's task ── Machine ──┬── session ── the replicator at one site
+//!   (many)                      │        └── session ── the replicator at the other
+//!                              Tail: completed writes that are not yet at both sites
+//! ```
+//!
+//! [`Machine`] is the protocol, with no sockets or clock of its own. [`Binder`] runs one on real connections.
+
+mod handle;
+mod machine;
+mod queue;
+mod request;
+mod tail;
+mod task;
+
+pub use handle::{Binder, Config, Volume};
+pub use machine::{Machine, Output};
+pub use request::{Error, Handle, Reply, Request};

@@ -11,7 +11,9 @@ pub enum Unfounded {
     ForeignLogs,
     #[error("site {0} led when this group last ran, and its journal is not here; restore that volume")]
     LeaderMissing(String),
-    #[error("site {0} has a new journal, so nothing shows that site {1} still has the newest data; restore that journal")]
+    #[error(
+        "site {0} has a new journal, so nothing shows that site {1} still has the newest data; restore that journal"
+    )]
     JournalMissing(String, String),
 }
 
@@ -60,9 +62,13 @@ pub enum Withheld {
     Waiting(String),
     #[error("site {0} cannot use the volume: {1}")]
     Unusable(String, String),
-    #[error("site {0} holds data that the active site's blank or outdated volume would overwrite; swap to {0} first, or delete its backing volume")]
+    #[error(
+        "site {0} holds data that the active site's blank or outdated volume would overwrite; swap to {0} first, or delete its backing volume"
+    )]
     WouldOverwrite(String),
-    #[error("the volume at site {0} was incomplete when its pair was removed; delete its backing volume to start blank")]
+    #[error(
+        "the volume at site {0} was incomplete when its pair was removed; delete its backing volume to start blank"
+    )]
     Outdated(String),
 }
 

@@ -30,8 +30,8 @@ pub use orders::{
 pub use protection::Unprotected;
 pub use record::{Mark, Record, Reports};
 pub use report::{
-    AttachmentReport, Counters, Difference, Fitness, Idle, Image, Link, Report, SuspendCause, VerifyReport, VolumeReport,
-    Vote,
+    AttachmentReport, Counters, Difference, Fitness, Idle, Image, Link, Report, SuspendCause, VerifyReport,
+    VolumeReport, Vote,
 };
 pub use swap::{Refusal, Tally};
 

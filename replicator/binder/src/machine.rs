@@ -1,0 +1,333 @@
+//! The binder's side of the session protocol.
+
+use crate::queue::{Job, Queue, Work};
+use crate::tail::{Kept, Tail};
+use crate::{Error, Handle, Reply, Request};
+use gemel_control::Generation;
+use gemel_wire::{
+    BinderId, Change, Denial, Extent, Grant, Limits, Order, Position, Progress, RequestId, Term, ToBinder, ToReplicator,
+};
+use std::collections::{BTreeMap, VecDeque};
+use std::{mem, time::Duration};
+
+/// What a [`Machine`] wants done. `C` is the caller's own name for a call.
+#[derive(Debug)]
+pub enum Output<C> {
+    /// To the replicator at site 0 or 1.
+    Send(usize, ToReplicator),
+    Complete(C, Result<Reply, Error>),
+    /// Every attachment below this handle has failed.
+    Lost(Handle),
+    Pairs(Vec<String>),
+}
+
+struct Attachment {
+    pair: String,
+    grant: Grant,
+    releasing: bool,
+}
+
+/// The replicator that the binder follows.
+#[derive(Clone, Copy)]
+struct Binding {
+    site: usize,
+    /// The last of this binder's writes that it had when it began to serve.
+    last_write: RequestId,
+    resumed: bool,
+}
+
+/// One group's binder on one node. Times are from any fixed moment on a monotonic clock.
+pub struct Machine<C> {
+    id: BinderId,
+    node: String,
+    limits: Limits,
+    connected: [bool; 2],
+    /// The newest term heard of. A replicator with an older one is never followed.
+    term: Term,
+    binding: Option<Binding>,
+    progress: Progress,
+    attachments: BTreeMap<Handle, Attachment>,
+    next_handle: Handle,
+    lost_below: Handle,
+    last_id: RequestId,
+    /// Apart from the writes, so that holding those does not stop them.
+    reads: Queue<C>,
+    /// And the orders.
+    writes: Queue<C>,
+    tail: Tail,
+    /// Every completed write is at or before this entry.
+    written: u64,
+    /// Each waits for an entry to be committed.
+    flushes: VecDeque<(C, u64)>,
+    held_since: Option<Duration>,
+    outputs: VecDeque<Output<C>>,
+}
+
+impl<C> Machine<C> {
+    /// `id` must be random.
+    pub fn new(id: BinderId, node: String, limits: Limits) -> Self {
+        Self {
+            id,
+            node,
+            limits,
+            connected: [false; 2],
+            term: Term::default(),
+            binding: None,
+            progress: Progress::default(),
+            attachments: BTreeMap::new(),
+            next_handle: Handle(0),
+            lost_below: Handle(0),
+            last_id: RequestId(0),
+            reads: Queue::new(),
+            writes: Queue::new(),
+            tail: Tail::default(),
+            written: 0,
+            flushes: VecDeque::new(),
+            held_since: None,
+            outputs: VecDeque::new(),
+        }
+    }
+
+    pub fn poll_output(&mut self) -> Option<Output<C>> {
+        self.outputs.pop_front()
+    }
+
+    pub fn handle_connected(&mut self, site: usize) {
+        self.connected[site] = true;
+        self.send(site, ToReplicator::Hello { binder: self.id, node: self.node.clone() });
+    }
+
+    pub fn handle_disconnected(&mut self, site: usize, now: Duration) {
+        self.connected[site] = false;
+        if self.binding.take_if(|binding| binding.site == site).is_some() {
+            self.held_since.get_or_insert(now);
+            if self.attachments.is_empty() {
+                // With nothing to protect, it may as well follow a group that has been made anew.
+                self.term = Term::default();
+            }
+        }
+    }
+
+    pub fn handle_request(&mut self, call: C, request: Request) {
+        match self.translate(request) {
+            Ok(Some(work)) => self.enqueue(Some(call), work),
+            Ok(None) => self.flushes.push_back((call, self.written)),
+            Err(error) => self.outputs.push_back(Output::Complete(call, Err(error))),
+        }
+        self.advance();
+    }
+
+    pub fn handle_message(&mut self, site: usize, message: ToBinder, now: Duration) {
+        let bound = self.binding.filter(|binding| binding.site == site);
+        match (message, bound) {
+            (ToBinder::Serving { binder, term, last_write, attachments }, _) => {
+                if binder == self.id && term >= self.term {
+                    self.held_since.get_or_insert(now);
+                    self.bind(site, term, last_write, &attachments);
+                }
+            }
+            (_, None) => {}
+            (ToBinder::Resumed { head }, Some(binding)) => self.resume(binding, head),
+            (ToBinder::Lost, _) => self.lose(),
+            (ToBinder::Pairs { names }, _) => self.outputs.push_back(Output::Pairs(names)),
+            (_, Some(Binding { resumed: false, .. })) => {}
+            (ToBinder::Written { id, number }, _) => self.written(id, Position { term: self.term, number }),
+            (ToBinder::Data { id, data }, _) => {
+                let call = self.reads.take(id).and_then(|job| job.call);
+                self.complete(call, Ok(Reply::Data(data)));
+            }
+            (ToBinder::Done { id, grant }, _) => self.done(id, grant),
+            (ToBinder::Denied { id, denial }, _) => self.denied(id, denial),
+            (ToBinder::Progress { progress }, _) => self.progress(site, progress, now),
+        }
+        self.advance();
+    }
+
+    /// The work that `request` needs from the replicator. A flush needs none.
+    fn translate(&self, request: Request) -> Result<Option<Work>, Error> {
+        let attachment = |handle| match self.attachments.get(&handle) {
+            Some(attachment) if !attachment.releasing => Ok(attachment),
+            _ if handle < self.lost_below => Err(Error::Lost),
+            _ => Err(Error::Detached),
+        };
+        let within = |extent: Extent, grant: Grant| match extent.bytes().end <= grant.size_bytes {
+            true => Ok(extent),
+            false => Err(Error::OutOfRange),
+        };
+        Ok(Some(match request {
+            Request::Order { pair, order } => Work::Order(pair, order),
+            Request::Own { handle, order } => Work::Order(attachment(handle)?.pair.clone(), order),
+            Request::Read { handle, offset, length } => {
+                let grant = attachment(handle)?.grant;
+                Work::Read(within(Extent { volume: grant.volume, offset, length }, grant)?)
+            }
+            Request::Write { handle, offset, content } => {
+                let grant = attachment(handle)?.grant;
+                let change = Change { volume: grant.volume, offset, content };
+                within(change.extent(), grant)?;
+                Work::Write(change)
+            }
+            Request::Flush { handle } => return attachment(handle).map(|_| None),
+        }))
+    }
+
+    fn enqueue(&mut self, call: Option<C>, work: Work) {
+        if let Work::Order(pair, Order::Release) = &work {
+            let released = self.attachments.values_mut().filter(|attachment| attachment.pair == *pair);
+            released.for_each(|attachment| attachment.releasing = true);
+        }
+        let queue = if matches!(work, Work::Read(_)) { &mut self.reads } else { &mut self.writes };
+        queue.waiting.push_back(Job { call, work });
+    }
+
+    /// Follows a replicator that has begun to serve, and offers it the completed writes that it lacks.
+    fn bind(&mut self, site: usize, term: Term, last_write: RequestId, recorded: &BTreeMap<String, Generation>) {
+        self.term = term;
+        self.binding = Some(Binding { site, last_write, resumed: false });
+        if recorded.is_empty() {
+            // The log has all the writes of attachments that it saw end.
+            self.tail = Tail::default();
+        }
+        let stands = |own: &Attachment| own.releasing || recorded.get(&own.pair) == Some(&own.grant.generation);
+        let missing = self.tail.after(last_write).filter(|_| self.attachments.values().all(stands));
+        let intact = missing.is_some();
+        for Kept { id, first, change, .. } in missing.into_iter().flatten() {
+            let replay = ToReplicator::Replay { term, first: *first, id: *id, change: change.clone() };
+            self.outputs.push_back(Output::Send(site, replay));
+        }
+        self.send(site, ToReplicator::Resume { term, intact, milestone: self.progress.milestone });
+        // What the old log called committed says nothing of this one.
+        self.progress = Progress { milestone: self.progress.milestone, ..Progress::default() };
+        self.written = u64::MAX;
+        self.flushes.iter_mut().for_each(|(_, number)| *number = u64::MAX);
+        for pair in recorded.keys() {
+            let known = self.attachments.values().any(|own| own.pair == *pair);
+            if !known && !self.writes.has_order(pair, Order::Attach) {
+                self.enqueue(None, Work::Order(pair.clone(), Order::Release));
+            }
+        }
+    }
+
+    fn resume(&mut self, binding: Binding, head: Position) {
+        self.binding = Some(Binding { resumed: true, ..binding });
+        self.tail.renumber(head.number);
+        self.written = head.number;
+        self.flushes.iter_mut().for_each(|(_, number)| *number = head.number);
+        // These reached the log, and only their answers were lost.
+        let arrived = self.writes.sent.range(..=binding.last_write);
+        let arrived: Vec<_> =
+            arrived.filter(|(_, job)| matches!(job.work, Work::Write(_))).map(|(&id, _)| id).collect();
+        arrived.into_iter().for_each(|id| self.written(id, head));
+        for (&id, job) in self.writes.sent.iter().chain(&self.reads.sent) {
+            self.outputs.push_back(Output::Send(binding.site, job.work.message(id)));
+        }
+    }
+
+    /// Fails every device, and starts afresh under another name so that nothing old can be mistaken for new.
+    fn lose(&mut self) {
+        self.lost_below = self.next_handle;
+        self.outputs.push_back(Output::Lost(self.lost_below));
+        for Attachment { pair, releasing, .. } in mem::take(&mut self.attachments).into_values() {
+            if !releasing {
+                // Last among what was sent, so before any later order to attach.
+                self.last_id.0 += 1;
+                self.writes.sent.insert(self.last_id, Job { call: None, work: Work::Order(pair, Order::Break) });
+            }
+        }
+        for queue in [mem::replace(&mut self.writes, Queue::new()), mem::replace(&mut self.reads, Queue::new())] {
+            for job in queue.sent.into_values().chain(queue.waiting) {
+                match job.work {
+                    Work::Order(_, Order::Attach | Order::Release | Order::Break) => self.writes.waiting.push_back(job),
+                    _ => self.complete(job.call, Err(Error::Lost)),
+                }
+            }
+        }
+        for (call, _) in mem::take(&mut self.flushes) {
+            self.complete(Some(call), Err(Error::Lost));
+        }
+        self.id = BinderId(self.id.0.wrapping_add(1));
+        (self.binding, self.tail, self.progress) = (None, Tail::default(), Progress::default());
+        for site in 0..2 {
+            if self.connected[site] {
+                self.handle_connected(site);
+            }
+        }
+    }
+
+    fn written(&mut self, id: RequestId, position: Position) {
+        let Some(Job { call, work: Work::Write(change) }) = self.writes.take(id) else { return };
+        self.written = position.number;
+        self.tail.push(Kept { id, first: position, number: position.number, change });
+        self.complete(call, Ok(Reply::Done));
+    }
+
+    fn done(&mut self, id: RequestId, grant: Option<Grant>) {
+        let Some(Job { call, work: Work::Order(pair, order) }) = self.writes.take(id) else { return };
+        let reply = match (order, grant) {
+            (Order::Attach, Some(grant)) => {
+                let same = |own: &Attachment| own.pair == pair && own.grant.generation == grant.generation;
+                let handle = self.attachments.iter().find(|(_, own)| same(own)).map(|(&handle, _)| handle);
+                let handle = handle.unwrap_or(self.next_handle);
+                self.next_handle = self.next_handle.max(Handle(handle.0 + 1));
+                let releasing = self.writes.has_order(&pair, Order::Release);
+                self.attachments.insert(handle, Attachment { pair, grant, releasing });
+                Reply::Attached(handle, grant)
+            }
+            (Order::Release, _) => {
+                self.attachments.retain(|_, own| own.pair != pair);
+                Reply::Done
+            }
+            _ => Reply::Done,
+        };
+        self.complete(call, Ok(reply));
+    }
+
+    fn denied(&mut self, id: RequestId, denial: Denial) {
+        let Some(Job { call, work }) = self.writes.take(id).or_else(|| self.reads.take(id)) else { return };
+        let error = match (denial, work) {
+            (Denial::NoSuchPair, Work::Order(pair, _)) => Error::NoSuchPair(pair),
+            (Denial::Held { node }, Work::Order(pair, _)) => Error::Held { pair, node },
+            _ => Error::Io,
+        };
+        self.complete(call, Err(error));
+    }
+
+    fn progress(&mut self, site: usize, progress: Progress, now: Duration) {
+        self.progress = progress;
+        while self.tail.drop_oldest(progress.safe) {}
+        if progress.holding {
+            self.held_since.get_or_insert(now);
+        } else if let Some(since) = self.held_since.take() {
+            self.send(site, ToReplicator::Paused { micros: now.saturating_sub(since).as_micros() as u64 });
+        }
+    }
+
+    /// Completes the flushes that are covered, and sends what the budgets allow.
+    fn advance(&mut self) {
+        let committed = self.progress.committed;
+        while let Some((call, _)) = self.flushes.pop_front_if(|(_, number)| *number <= committed) {
+            self.complete(Some(call), Ok(Reply::Done));
+        }
+        let Some(Binding { site, resumed: true, .. }) = self.binding else { return };
+        while self.reads.next_cost(self.limits.session_bytes).is_some() {
+            self.outputs.extend(self.reads.send(&mut self.last_id).map(|message| Output::Send(site, message)));
+        }
+        while let Some(cost) = self.writes.next_cost(self.limits.session_bytes) {
+            // A committed write is given up before a new one is held back: it would be needed only in a failover.
+            while self.tail.bytes() > 0 && self.tail.bytes() + self.writes.sent_bytes + cost > self.limits.tail_bytes {
+                if !self.tail.drop_oldest(committed) {
+                    return;
+                }
+            }
+            self.outputs.extend(self.writes.send(&mut self.last_id).map(|message| Output::Send(site, message)));
+        }
+    }
+
+    fn send(&mut self, site: usize, message: ToReplicator) {
+        self.outputs.push_back(Output::Send(site, message));
+    }
+
+    fn complete(&mut self, call: Option<C>, result: Result<Reply, Error>) {
+        self.outputs.extend(call.map(|call| Output::Complete(call, result)));
+    }
+}

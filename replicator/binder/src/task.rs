@@ -1,0 +1,114 @@
+//! Runs a [`Machine`] on real connections.
+
+use crate::{Config, Error, Machine, Output, Reply, Request};
+use gemel_net::{Outbox, Purpose};
+use gemel_wire::{BinderId, Limits, ToBinder, ToReplicator, Wire};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::task::JoinSet;
+
+/// More than [`Limits`] lets a binder have outstanding.
+const OUTBOX_MESSAGES: usize = 1 << 20;
+const FIRST_RETRY: Duration = Duration::from_millis(20);
+const LAST_RETRY: Duration = Duration::from_millis(250);
+
+pub type Call = oneshot::Sender<Result<Reply, Error>>;
+
+/// What the task and its handles know of each other, apart from calls.
+#[derive(Default)]
+pub struct Signals {
+    pub connected: AtomicBool,
+    /// Every attachment below this handle has failed.
+    pub lost_below: AtomicU64,
+    pub pairs: Mutex<Vec<String>>,
+    pub abort: Notify,
+}
+
+enum Event {
+    Connected(mpsc::Sender<ToReplicator>),
+    Message(ToBinder),
+    Disconnected,
+}
+
+/// Ends when the last handle is dropped, or on abort. Calls that are still open then fail.
+pub async fn run(config: Config, mut calls: mpsc::Receiver<(Call, Request)>, signals: &Signals) {
+    let mut machine = Machine::new(BinderId(fastrand::u64(..)), config.node.clone(), Limits::default());
+    let (sender, mut events) = mpsc::channel(64);
+    let mut sessions = JoinSet::new();
+    for site in 0..2 {
+        sessions.spawn(keep_session(config.clone(), site, sender.clone()));
+    }
+    let mut outboxes = [None, None];
+    let start = Instant::now();
+    loop {
+        tokio::select! {
+            () = signals.abort.notified() => return,
+            call = calls.recv() => match call {
+                Some((call, request)) => machine.handle_request(call, request),
+                None => return,
+            },
+            Some((site, event)) = events.recv() => match event {
+                Event::Connected(outbox) => {
+                    outboxes[site] = Some(outbox);
+                    machine.handle_connected(site);
+                }
+                Event::Message(message) => machine.handle_message(site, message, start.elapsed()),
+                Event::Disconnected => {
+                    outboxes[site] = None;
+                    machine.handle_disconnected(site, start.elapsed());
+                }
+            },
+        }
+        signals.connected.store(outboxes.iter().any(Option::is_some), Relaxed);
+        while let Some(output) = machine.poll_output() {
+            match output {
+                // Dropping an outbox ends its connection, so no later message passes one that was not sent.
+                Output::Send(site, message) => drop(outboxes[site].take_if(|outbox| outbox.try_send(message).is_err())),
+                Output::Complete(call, result) => drop(call.send(result)),
+                Output::Lost(below) => {
+                    if signals.lost_below.fetch_max(below.0, Relaxed) < below.0 {
+                        tracing::error!(
+                            group = config.group,
+                            "failing the group's devices: completed writes were lost"
+                        );
+                    }
+                }
+                Output::Pairs(names) => *signals.pairs.lock().unwrap_or_else(PoisonError::into_inner) = names,
+            }
+        }
+    }
+}
+
+async fn keep_session(config: Config, site: usize, events: mpsc::Sender<(usize, Event)>) {
+    let Config { namespace, group, tls, addresses, .. } = &config;
+    let address = &addresses[site];
+    let (mut retry, mut last_error) = (FIRST_RETRY, String::new());
+    loop {
+        let error = match gemel_net::connect(tls, namespace, group, address, Purpose::Session).await {
+            Err(error) => error,
+            Ok(connection) => {
+                (retry, last_error) = (FIRST_RETRY, String::new());
+                let (outbox, messages) = mpsc::channel(OUTBOX_MESSAGES);
+                let _ = events.send((site, Event::Connected(outbox))).await;
+                let events = &events;
+                let deliver = |payload| async move {
+                    let message =
+                        ToBinder::decode(payload).map_err(|bad| gemel_net::Error::Message(bad.to_string()))?;
+                    events.send((site, Event::Message(message))).await.map_err(|_| gemel_net::Error::Closed)
+                };
+                let outbox = Outbox { messages, encode: Wire::put, compress: |_| false };
+                let error = connection.pump(outbox, |_| {}, deliver).await;
+                let _ = events.send((site, Event::Disconnected)).await;
+                error
+            }
+        };
+        if error.to_string() != last_error {
+            last_error = error.to_string();
+            tracing::warn!(group, address, "no session with the replicator: {error}");
+        }
+        tokio::time::sleep(retry).await;
+        retry = (retry * 2).min(LAST_RETRY);
+    }
+}

@@ -1,0 +1,137 @@
+//! Opening a connection: handshake, greeting and the check of identities.
+
+use crate::{Error, Identity, Packer, Role, Tls, unpack};
+use bytes::{BufMut, Bytes, BytesMut};
+use rustls::{client::verify_server_name, server::ParsedCertificate};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use std::time::Duration;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
+use tokio::{net::TcpStream, time::timeout};
+use tokio_rustls::TlsStream;
+
+/// The version of all the protocols that run over a connection.
+const VERSION: u32 = 1;
+/// Short, because a packet to a Service without endpoints may be dropped, and TCP is slow to send it again.
+const DIAL_TIMEOUT: Duration = Duration::from_secs(2);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+const READ_BYTES: usize = 64 << 10;
+
+/// What a connection to a replicator is for.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Purpose {
+    /// Orders and reports.
+    Control,
+    /// A binder's session.
+    Session,
+    /// One connection of the link between the sites. Those of one link share its random `link` number.
+    Peer { link: u64, lane: u8 },
+}
+
+#[derive(Serialize, Deserialize)]
+struct Greeting {
+    version: u32,
+    /// Read only once the version is known.
+    purpose: serde_json::Value,
+}
+
+/// An authenticated connection.
+pub struct Connection {
+    pub(crate) stream: TlsStream<TcpStream>,
+    pub(crate) input: BytesMut,
+}
+
+/// Dials a replicator of the group, and makes sure that it is one.
+pub async fn connect(
+    tls: &Tls,
+    namespace: &str,
+    group: &str,
+    address: &str,
+    purpose: Purpose,
+) -> Result<Connection, Error> {
+    let name = Identity::member(Role::Replicator, namespace, group).server_name()?;
+    let socket = timeout(DIAL_TIMEOUT, TcpStream::connect(address)).await.map_err(|_| Error::Silent)??;
+    socket.set_nodelay(true)?;
+    let handshake = async {
+        let stream = tls.connector.connect(name, socket).await?.into();
+        let mut connection = Connection { stream, input: BytesMut::new() };
+        connection.send(&Greeting { version: VERSION, purpose: serde_json::to_value(purpose)? }).await?;
+        let refusal: Option<String> = connection.receive().await?;
+        refusal.map_or(Ok(connection), |why| Err(Error::Refused(why)))
+    };
+    timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(|_| Error::Silent)?
+}
+
+/// Answers a caller on behalf of a replicator of the group, if its certificate fits its purpose.
+pub async fn accept(
+    tls: &Tls,
+    namespace: &str,
+    group: &str,
+    socket: TcpStream,
+) -> Result<(Purpose, Connection), Error> {
+    socket.set_nodelay(true)?;
+    let handshake = async {
+        let mut connection = Connection { stream: tls.acceptor.accept(socket).await?.into(), input: BytesMut::new() };
+        let greeting = connection.receive().await?;
+        let verdict = connection.admit(greeting, namespace, group);
+        connection.send(&verdict.as_ref().err()).await?;
+        verdict.map(|purpose| (purpose, connection)).map_err(Error::Refused)
+    };
+    timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(|_| Error::Silent)?
+}
+
+impl Connection {
+    fn admit(&self, greeting: Greeting, namespace: &str, group: &str) -> Result<Purpose, String> {
+        if greeting.version != VERSION {
+            return Err(format!(
+                "protocol version {} is not known to this release, which speaks {VERSION}",
+                greeting.version
+            ));
+        }
+        let purpose = serde_json::from_value(greeting.purpose).map_err(|error| error.to_string())?;
+        let needed = match purpose {
+            Purpose::Control => Identity::Operator,
+            Purpose::Session => Identity::member(Role::Binder, namespace, group),
+            Purpose::Peer { .. } => Identity::member(Role::Replicator, namespace, group),
+        };
+        let needed = needed.server_name().map_err(|error| error.to_string())?;
+        let leaf = self.stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+        match leaf.map(|leaf| verify_server_name(&ParsedCertificate::try_from(leaf)?, &needed)) {
+            Some(Ok(())) => Ok(purpose),
+            _ => Err(format!("the certificate is not for {}", needed.to_str())),
+        }
+    }
+
+    /// Sends one frame of JSON.
+    pub async fn send(&mut self, message: &impl Serialize) -> Result<(), Error> {
+        let json = serde_json::to_vec(message)?;
+        let mut out = BytesMut::new();
+        Packer::default().pack(&mut out, false, |out| out.put_slice(&json));
+        self.stream.write_all(&out).await?;
+        Ok(self.stream.flush().await?)
+    }
+
+    /// Receives one frame of JSON.
+    pub async fn receive<T: DeserializeOwned>(&mut self) -> Result<T, Error> {
+        let payload: Bytes = loop {
+            match unpack(&mut self.input)? {
+                Some(payload) => break payload,
+                None => fill(&mut self.stream, &mut self.input).await?,
+            }
+        };
+        Ok(serde_json::from_slice(&payload)?)
+    }
+}
+
+/// Reads at least one more byte into `input`.
+pub(crate) async fn fill(stream: &mut (impl AsyncRead + Unpin), input: &mut BytesMut) -> Result<(), Error> {
+    if input.capacity() == input.len() {
+        input.reserve(READ_BYTES);
+    }
+    match stream.read_buf(input).await {
+        Ok(0) => Err(Error::Closed),
+        Ok(_) => Ok(()),
+        Err(error) if error.kind() == std::io::ErrorKind::UnexpectedEof => Err(Error::Closed),
+        Err(error) => Err(error.into()),
+    }
+}
