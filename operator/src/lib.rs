@@ -1,1 +1,20 @@
-//! Gemel's decisions, and the Kubernetes and local drivers that carry them out.
+//! The operator: pure decisions, one engine that carries them out, and two drivers under it.
+//!
+//! ```text
+//!   kube  ─┐ Change ┌────────┐  objects, reports  ┌────────┐
+//!          ├──────> │ engine │ ─────────────────> │ decide │
+//!   local ─┘ <───── └────────┘ <───────────────── └────────┘
+//!            Driver   │    ^    orders, statuses
+//!              Orders v    │ Report
+//!                   replicators
+//! ```
+//!
+//! The engine writes every status. A driver runs the replicators, and removes an object that is being deleted once
+//! its status allows that.
+
+mod driver;
+pub mod engine;
+pub mod http;
+pub mod kube;
+
+pub use driver::{Change, Driver, Event, Key, Obstacle, StoreError, Surroundings};
