@@ -1,1 +1,179 @@
 //! The CSI node plugin: bound volumes as loop devices over FUSE.
+//!
+//! ```text
+//!   kubelet ── grpc ── request ── plugin (turns) ── publishing ── staging ── filesystem, mounts, ledger
+//!                                                                    │
+//!   pod ── ext4 | xfs | raw ── loop device ── FUSE file ── device ── Volume ── group's Binder
+//! ```
+//!
+//! Three kinds of thread keep the plugin from waiting on itself. The caller's runtime answers the kubelet. A runtime
+//! of the plugin's own serves the devices and runs the binders, and never blocks. Whatever may wait on a device runs
+//! on a thread apart, which shares no descriptor with the others.
+
+mod device;
+mod error;
+mod filesystem;
+mod group;
+mod grpc;
+mod ledger;
+mod mounts;
+mod plugin;
+mod publishing;
+mod request;
+mod staging;
+mod sys;
+
+pub use error::Error;
+#[doc(hidden)]
+pub use grpc::messages;
+
+use plugin::Plugin;
+use rustix::process::{Resource, Rlimit};
+use std::{
+    fs::{self, File, TryLockError},
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
+    sync::{Arc, Once},
+    time::Duration,
+};
+use tokio::{net::UnixListener, runtime::Runtime};
+
+/// The name of the CSI driver.
+pub const DRIVER: &str = "csi.gemel.dev";
+
+/// Where the plugin runs.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// The name of the Node.
+    pub node: String,
+    /// The kubelet's directory, at the path that the kubelet itself uses.
+    pub kubelet_dir: PathBuf,
+}
+
+/// How much the plugin takes on, and how long it waits.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// The most volumes on the node. Lowered if the process may not open that many files.
+    pub max_devices: usize,
+    /// How long staging waits for a site to serve. Less than the kubelet's two minutes, so that it hears the cause.
+    pub attach: Duration,
+    /// How long to wait for a release or a declaration, and between attempts.
+    pub errand: Duration,
+    /// Staging and unstaging fail a device once neither replicator has answered for this long.
+    pub gone_after: Duration,
+    /// Waiting I/O fails once neither replicator has answered, or had a name in DNS, for this long.
+    pub deleted_after: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            max_devices: 2048,
+            attach: Duration::from_secs(90),
+            errand: Duration::from_secs(10),
+            gone_after: Duration::from_secs(600),
+            deleted_after: Duration::from_secs(30),
+        }
+    }
+}
+
+/// Serves the kubelet until `stop`, then flushes every device. The devices fail when this returns.
+pub async fn serve(config: Config, stop: impl Future<Output = ()>) -> Result<(), Error> {
+    serve_within(config, Limits::default(), stop).await
+}
+
+/// [`serve`] with other limits.
+pub async fn serve_within(config: Config, limits: Limits, stop: impl Future<Output = ()>) -> Result<(), Error> {
+    let Config { node, kubelet_dir } = config;
+    if node.is_empty() || !kubelet_dir.is_absolute() {
+        return Err(Error::Invalid("the node needs a name, and the kubelet's directory an absolute path".into()));
+    }
+    let home = kubelet_dir.join("plugins").join(DRIVER);
+    let ledger = ledger::Ledger::open(home.join("volumes"))?;
+    let _lock = lock(home.join("lock"))?;
+    let limits = Limits { max_devices: limits.max_devices.min(raise_file_limit()), ..limits };
+    let data_path = DataPath::start()?;
+    let plugin = Arc::new(Plugin::new(node.clone(), limits, ledger, data_path.handle()));
+
+    // The kubelet calls the first socket as soon as it sees the second.
+    let sockets = [home.join("csi.sock"), kubelet_dir.join(format!("plugins_registry/{DRIVER}-reg.sock"))];
+    let (csi, registration) = (listen(&sockets[0])?, listen(&sockets[1])?);
+    let services = grpc::Services { plugin: plugin.clone(), node, kubelet_dir, endpoint: sockets[0].clone() };
+    let outcome = tokio::select! {
+        failed = services.clone().serve(csi) => failed,
+        failed = services.serve(registration) => failed,
+        () = plugin.tend() => Ok(()),
+        () = stop => Ok(()),
+    };
+    for socket in sockets {
+        let _ = fs::remove_file(socket);
+    }
+    plugin.stop().await;
+    outcome
+}
+
+/// A second plugin would take the first one's devices for dead.
+fn lock(path: PathBuf) -> Result<File, Error> {
+    let what = format!("lock {}", path.display());
+    let file = File::create(&path).map_err(Error::cannot(&what))?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => Err(Error::AlreadyRunning(path)),
+        Err(TryLockError::Error(cause)) => Err(Error::System { what, cause }),
+    }
+}
+
+fn listen(path: &Path) -> Result<UnixListener, Error> {
+    let bind = || {
+        path.parent().map_or(Ok(()), fs::create_dir_all)?;
+        let _ = fs::remove_file(path);
+        let listener = UnixListener::bind(path)?;
+        fs::set_permissions(path, fs::Permissions::from_mode(0o600)).map(|()| listener)
+    };
+    bind().map_err(Error::cannot(format!("listen on {}", path.display())))
+}
+
+/// Returns how many devices fit. Each takes one descriptor, and two more if it is the only one of its group.
+fn raise_file_limit() -> usize {
+    const SPARE: u64 = 256;
+    let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
+    let _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    let files = rustix::process::getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    usize::try_from(files.saturating_sub(SPARE) / 3).unwrap_or(usize::MAX).max(1)
+}
+
+/// The threads that the node's writeback depends on. Dropping this closes every FUSE session.
+struct DataPath(Option<Runtime>);
+
+impl DataPath {
+    fn start() -> Result<Self, Error> {
+        const MAX_THREADS: usize = 4;
+        let threads = std::thread::available_parallelism().map_or(1, |count| count.get().min(MAX_THREADS));
+        let mut builder = tokio::runtime::Builder::new_multi_thread();
+        builder.worker_threads(threads).thread_name("gemel-devices").on_thread_start(become_flusher).enable_all();
+        Ok(Self(Some(builder.build().map_err(Error::cannot("start the threads that serve devices"))?)))
+    }
+
+    fn handle(&self) -> tokio::runtime::Handle {
+        self.0.as_ref().expect("it is taken only when dropped").handle().clone()
+    }
+}
+
+impl Drop for DataPath {
+    fn drop(&mut self) {
+        // A plain drop would block, which the caller's runtime forbids.
+        self.0.take().into_iter().for_each(Runtime::shutdown_background);
+    }
+}
+
+/// Keeps this thread's allocations from waiting for the very pages that it must write back.
+fn become_flusher() {
+    static WARNING: Once = Once::new();
+    if let Err(cause) = rustix::process::configure_io_flusher_behavior(true) {
+        WARNING.call_once(|| {
+            tracing::warn!(
+                "PR_SET_IO_FLUSHER was refused ({cause}); without CAP_SYS_RESOURCE, I/O may stall when memory is short"
+            );
+        });
+    }
+}

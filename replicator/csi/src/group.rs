@@ -1,0 +1,163 @@
+//! One binder for each group, and the judgement that its replicators are gone for good.
+
+use crate::{Error, Limits, request::VolumeId, sys};
+use gemel_binder::Binder;
+use serde::{Deserialize, Serialize};
+use std::{
+    sync::{
+        Arc, Mutex, PoisonError, Weak,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+use tokio::{
+    runtime::Handle,
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::{Instant, sleep, timeout},
+};
+
+/// The payload of the requests in flight on all of a group's devices. Groups share no budget, so that one which
+/// holds its I/O stops no other.
+const BUDGET_BYTES: u32 = 32 << 20;
+const LEAST_SHARE_BYTES: u32 = 16 << 10;
+
+const POLL: Duration = Duration::from_millis(50);
+
+/// How to reach a group's replicators. Not `Debug`, since it holds a key.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Access {
+    pub addresses: [String; 2],
+    pub ca: String,
+    pub cert: String,
+    pub key: String,
+}
+
+impl Access {
+    pub fn tls(&self) -> Result<gemel_net::Tls, Error> {
+        gemel_net::Tls::new(&gemel_net::Pem { ca: self.ca.clone(), cert: self.cert.clone(), key: self.key.clone() })
+            .map_err(|cause| Error::Invalid(format!("its Secret holds no usable credentials: {cause}")))
+    }
+
+    /// Whether DNS says that neither replicator's name exists.
+    async fn is_nameless(&self) -> bool {
+        let hosts = self.addresses.clone().map(|address| match address.rsplit_once(':') {
+            Some((host, _)) => host.trim_matches(['[', ']']).to_owned(),
+            None => address,
+        });
+        let lookup = move || Ok(sys::no_such_host(&hosts[0])? && sys::no_such_host(&hosts[1])?);
+        sys::apart("look up the replicators", lookup).await.unwrap_or(false)
+    }
+}
+
+/// The groups that have a volume on this node.
+pub struct Groups {
+    node: String,
+    limits: Limits,
+    runtime: Handle,
+    known: Mutex<Vec<Weak<Group>>>,
+}
+
+pub struct Group {
+    pub binder: Binder,
+    pub traffic: Traffic,
+    name: String,
+    access: Access,
+    limits: Limits,
+    aborted: AtomicBool,
+}
+
+/// The requests that a group's devices have in flight.
+#[derive(Clone)]
+pub struct Traffic {
+    budget: Arc<Semaphore>,
+}
+
+impl Traffic {
+    pub async fn admit(&self, payload_bytes: u32) -> Option<OwnedSemaphorePermit> {
+        self.budget.clone().acquire_many_owned(payload_bytes.clamp(LEAST_SHARE_BYTES, BUDGET_BYTES)).await.ok()
+    }
+
+    fn is_waiting(&self) -> bool {
+        self.budget.available_permits() < BUDGET_BYTES as usize
+    }
+}
+
+impl Groups {
+    pub fn new(node: String, limits: Limits, runtime: Handle) -> Self {
+        Self { node, limits, runtime, known: Mutex::default() }
+    }
+
+    /// Only the very same credentials share a binder: a re-created group has others, and so has an impostor.
+    pub fn get(&self, id: &VolumeId, access: &Access) -> Result<Arc<Group>, Error> {
+        let name = format!("{}/{}", id.namespace, id.group);
+        let mut known = self.known.lock().unwrap_or_else(PoisonError::into_inner);
+        known.retain(|group| group.strong_count() > 0);
+        let fits = |group: &Arc<Group>| group.name == name && group.access == *access && !group.is_aborted();
+        if let Some(group) = known.iter().filter_map(Weak::upgrade).find(fits) {
+            return Ok(group);
+        }
+        let _entered = self.runtime.enter();
+        let binder = Binder::start(gemel_binder::Config {
+            namespace: id.namespace.clone(),
+            group: id.group.clone(),
+            node: self.node.clone(),
+            tls: access.tls()?,
+            addresses: access.addresses.clone(),
+        });
+        let traffic = Traffic { budget: Semaphore::new(BUDGET_BYTES as usize).into() };
+        let (access, limits) = (access.clone(), self.limits);
+        let group = Arc::new(Group { binder, traffic, name, access, limits, aborted: false.into() });
+        known.push(Arc::downgrade(&group));
+        self.runtime.spawn(watch_for_deletion(Arc::downgrade(&group), limits.deleted_after));
+        Ok(group)
+    }
+}
+
+impl Group {
+    pub fn is_aborted(&self) -> bool {
+        self.aborted.load(Relaxed)
+    }
+
+    /// Whether a replicator answers within `limit`.
+    pub async fn answers_within(&self, limit: Duration) -> bool {
+        let answered = async {
+            while !self.binder.connected() {
+                sleep(POLL).await;
+            }
+        };
+        timeout(limit, answered).await.is_ok()
+    }
+
+    /// Ends when the group was deleted, or when neither replicator has answered for [`Limits::gone_after`].
+    pub async fn gone(&self) {
+        let mut heard = Instant::now();
+        while !self.is_aborted() && heard.elapsed() < self.limits.gone_after {
+            sleep(POLL).await;
+            if self.binder.connected() {
+                heard = Instant::now();
+            }
+        }
+    }
+
+    /// Whether the group looks deleted at this moment: no replicator answers, and their Services have no names.
+    pub async fn looks_deleted(&self) -> bool {
+        !self.binder.connected() && self.access.is_nameless().await
+    }
+}
+
+/// Fails the I/O that waits for a deleted group. A process that waits on a device cannot be killed, so without this
+/// its pod would never end and the kubelet would never unstage.
+async fn watch_for_deletion(group: Weak<Group>, limit: Duration) {
+    let mut seen = Instant::now();
+    loop {
+        sleep(limit / 10).await;
+        let Some(group) = group.upgrade() else { return };
+        if !group.traffic.is_waiting() || !group.looks_deleted().await {
+            seen = Instant::now();
+        } else if seen.elapsed() >= limit {
+            tracing::error!("failing the I/O of group {}: its Services have been deleted", group.name);
+            group.aborted.store(true, Relaxed);
+            return group.binder.abort();
+        }
+    }
+}

@@ -1,0 +1,201 @@
+//! The volumes of one node: one operation at a time on each, and what concerns them all.
+
+use crate::{
+    Error, Limits,
+    device::Device,
+    group::Groups,
+    grpc::messages::{UNIT_BYTES, UNIT_INODES, VolumeUsage},
+    ledger::Ledger,
+    mounts,
+    request::VolumeId,
+};
+use futures::{StreamExt, future::join_all};
+use std::{
+    collections::HashMap,
+    path::{Path, PathBuf},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+use tokio::{
+    runtime::Handle,
+    sync::{OwnedMutexGuard, OwnedSemaphorePermit, Semaphore},
+    time::{sleep, timeout},
+};
+use tracing::warn;
+
+/// How long a call waits for the operation before it, until it is refused.
+const TURN_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// How long each of the two steps of stopping may take. Together they fit the pod's grace period.
+const STOP_STEP: Duration = Duration::from_secs(10);
+
+const MAX_PARALLEL_ERRANDS: usize = 32;
+
+pub struct Plugin {
+    pub limits: Limits,
+    pub ledger: Ledger,
+    pub groups: Groups,
+    /// Serves the devices and runs the binders.
+    pub runtime: Handle,
+    /// One permit for each device that may yet be made. Closed when the plugin stops.
+    pub room: Arc<Semaphore>,
+    slots: Mutex<HashMap<String, Slot>>,
+}
+
+#[derive(Default)]
+struct Slot {
+    turn: Arc<tokio::sync::Mutex<()>>,
+    /// Kept outside the turn, so that stopping and measuring need not wait for an operation.
+    staged: Option<Arc<Staged>>,
+}
+
+/// A device that this process serves.
+pub struct Staged {
+    pub device: Device,
+    /// Where its filesystem belongs; none for a raw Block volume.
+    pub mount_point: Option<PathBuf>,
+    pub _room: OwnedSemaphorePermit,
+}
+
+impl Staged {
+    /// Sends all that the kernel caches to the volume, and flushes that.
+    pub async fn write_back(&self) -> Result<(), Error> {
+        if let Some(path) = &self.mount_point
+            && self.is_mounted_at(path).await?
+        {
+            mounts::sync(path).await?;
+        }
+        self.device.sync().await
+    }
+
+    pub async fn is_mounted_at(&self, path: &Path) -> Result<bool, Error> {
+        Ok(mounts::at(path).await?.is_some_and(|mounted| self.device.has(mounted.device)))
+    }
+}
+
+/// The right to change one volume.
+pub struct Turn {
+    pub plugin: Arc<Plugin>,
+    pub key: String,
+    _guard: OwnedMutexGuard<()>,
+}
+
+impl Turn {
+    pub fn staged(&self) -> Option<Arc<Staged>> {
+        self.plugin.staged(&self.key)
+    }
+
+    pub fn set_staged(&self, staged: Option<Arc<Staged>>) {
+        self.plugin.slots().entry(self.key.clone()).or_default().staged = staged;
+    }
+}
+
+impl Plugin {
+    pub fn new(node: String, limits: Limits, ledger: Ledger, runtime: Handle) -> Self {
+        let (groups, room) = (Groups::new(node, limits, runtime.clone()), Semaphore::new(limits.max_devices).into());
+        Self { limits, ledger, groups, runtime, room, slots: Mutex::default() }
+    }
+
+    fn slots(&self) -> MutexGuard<'_, HashMap<String, Slot>> {
+        self.slots.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn staged(&self, key: &str) -> Option<Arc<Staged>> {
+        self.slots().get(key)?.staged.clone()
+    }
+
+    /// Runs `operation` to its end, also if the caller gives up. A retry waits for it briefly, and then finds the
+    /// work done or is refused.
+    pub async fn in_turn<F>(self: &Arc<Self>, key: String, operation: impl FnOnce(Turn) -> F) -> Result<(), Error>
+    where
+        F: Future<Output = Result<(), Error>> + Send + 'static,
+    {
+        let turn = self.slots().entry(key.clone()).or_default().turn.clone();
+        let _guard = timeout(TURN_TIMEOUT, turn.lock_owned()).await.map_err(|_| Error::Busy)?;
+        if self.room.is_closed() {
+            return Err(Error::Stopping);
+        }
+        tokio::spawn(operation(Turn { plugin: self.clone(), key, _guard })).await.map_err(Error::cannot("finish"))?
+    }
+
+    pub async fn usage(&self, id: &VolumeId, path: &Path) -> Result<Vec<VolumeUsage>, Error> {
+        mounts::at(path).await?.ok_or_else(|| Error::NotMounted(path.into()))?;
+        let staged = match self.staged(&id.key()) {
+            Some(staged) if staged.device.works() && staged.is_mounted_at(path).await? => staged,
+            _ => return Err(Error::Dead(path.into())),
+        };
+        if staged.mount_point.is_none() {
+            return Ok(vec![VolumeUsage {
+                total: staged.device.volume.size(),
+                unit: UNIT_BYTES,
+                ..Default::default()
+            }]);
+        }
+        let found = mounts::usage(path).await?;
+        let usage = |unit, scale: u64, total: u64, free: u64, available: u64| VolumeUsage {
+            available: available * scale,
+            total: total * scale,
+            used: total.saturating_sub(free) * scale,
+            unit,
+        };
+        Ok(vec![
+            usage(UNIT_BYTES, found.f_frsize, found.f_blocks, found.f_bfree, found.f_bavail),
+            usage(UNIT_INODES, 1, found.f_files, found.f_ffree, found.f_ffree),
+        ])
+    }
+
+    /// Looks after the volumes that are in the ledger and have no working device: those of an earlier process, those
+    /// that have failed, and those whose release no replicator has heard yet. Never returns.
+    pub async fn tend(self: &Arc<Self>) {
+        loop {
+            self.slots().retain(|_, slot| slot.staged.is_some() || Arc::strong_count(&slot.turn) > 1);
+            let keys = self.ledger.keys().await.inspect_err(|cause| warn!("{cause}")).unwrap_or_default();
+            let errand = |key: String| async move {
+                match self.tend_one(key.clone()).await {
+                    Ok(()) | Err(Error::Busy | Error::Stopping) => {}
+                    Err(cause) => warn!("cannot clean up after volume {key} yet: {cause}"),
+                }
+            };
+            futures::stream::iter(keys).for_each_concurrent(MAX_PARALLEL_ERRANDS, errand).await;
+            sleep(self.limits.errand).await;
+        }
+    }
+
+    async fn tend_one(self: &Arc<Self>, key: String) -> Result<(), Error> {
+        if self.staged(&key).is_some_and(|staged| staged.device.works() || staged.device.volume.failed()) {
+            return Ok(());
+        }
+        let Some(entry) = self.ledger.load(&key).await? else { return Ok(()) };
+        if !entry.targets.is_empty() && entry.targets.values().all(|target| target.declared_broken) {
+            return Ok(());
+        }
+        // Waiting here, before the turn, keeps an absent group from holding up the kubelet's calls.
+        let group = self.groups.get(&entry.id, &entry.access)?;
+        if group.answers_within(self.limits.errand).await || group.looks_deleted().await {
+            self.in_turn(key, |turn| async move { turn.tend().await }).await?;
+        }
+        Ok(())
+    }
+
+    /// Makes every acknowledged write durable, and fails the devices. Their attachments stay, as their pods do.
+    pub async fn stop(&self) {
+        self.room.close();
+        let all: Vec<_> =
+            self.slots().iter().filter_map(|(key, slot)| Some((key.clone(), slot.staged.clone()?))).collect();
+        let stop_one = |(key, staged): (String, Arc<Staged>)| async move {
+            let Device { session, volume, .. } = &staged.device;
+            if !staged.device.works() {
+                return;
+            }
+            if !matches!(timeout(STOP_STEP, staged.write_back()).await, Ok(Ok(()))) {
+                warn!("stopping before the page cache of volume {key} was written back");
+            }
+            session.abort();
+            session.ended().await;
+            if !matches!(timeout(STOP_STEP, volume.flush()).await, Ok(Ok(()))) {
+                warn!("stopping before volume {key} was flushed; its unflushed writes may be lost");
+            }
+        };
+        join_all(all.into_iter().map(stop_one)).await;
+    }
+}
