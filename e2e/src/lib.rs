@@ -1,1 +1,25 @@
-//! Tests on a real Kubernetes cluster.
+//! What the tests on a real cluster are made of. They act as a user does: through kubectl, helm, docker and gemel.
+//!
+//! Every test is `#[ignore]`d, because it needs a kind cluster with our images in it. `e2e/run` makes one and runs them.
+
+mod bank;
+mod cluster;
+mod forward;
+pub mod manifest;
+mod namespace;
+mod program;
+mod wait;
+mod writer;
+
+pub use bank::{Bank, Load};
+pub use cluster::{Cluster, Undo};
+pub use forward::Forward;
+pub use namespace::Namespace;
+pub use program::{Failure, Program};
+pub use wait::{ensure, eventually};
+pub use writer::Writer;
+
+/// The path of a file in the repository.
+fn repository(path: &str) -> String {
+    format!("{}/../{path}", env!("CARGO_MANIFEST_DIR"))
+}

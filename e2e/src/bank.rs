@@ -1,0 +1,141 @@
+//! The example application: PostgreSQL with its data and its log on two pairs, and pgbench's bank in it.
+
+use crate::{Failure, Namespace, Program, ensure, eventually, manifest, repository};
+use serde_json::json;
+use std::thread::JoinHandle;
+
+const POD: &str = "postgres-0";
+
+pub struct Bank<'a> {
+    namespace: &'a Namespace<'a>,
+}
+
+impl<'a> Bank<'a> {
+    /// Applies the two example manifests, and fills the database. Its pod runs in the east while it can.
+    pub fn open(namespace: &'a Namespace<'a>) -> Self {
+        namespace.kubectl(&["apply", "-f", &repository("manifests/examples/bank.yaml")]).run();
+        let example = repository("manifests/examples/postgres.yaml");
+        let mut postgres = namespace.kubectl(&["create", "--dry-run=client", "-f", &example]).json();
+        let pod = &mut postgres["spec"]["template"]["spec"];
+        pod["containers"][0]["image"] = json!(manifest::IMAGE);
+        let east = json!({"key": "topology.kubernetes.io/zone", "operator": "In", "values": ["east"]});
+        pod["affinity"]["nodeAffinity"]["preferredDuringSchedulingIgnoredDuringExecution"] =
+            json!([{"weight": 100, "preference": {"matchExpressions": [east]}}]);
+        namespace.apply(&[postgres]);
+
+        let bank = Self { namespace };
+        namespace.wait("consistencygroup/bank", "Protected");
+        namespace.wait(&format!("pod/{POD}"), "Ready");
+        bank.client(&["pgbench", "--initialize", "--quiet"]).run();
+        bank
+    }
+
+    fn client(&self, words: &[&str]) -> Program {
+        self.namespace.kubectl(&["exec", POD, "--", "env", "PGHOST=/tmp", "PGUSER=postgres"]).args(words)
+    }
+
+    pub fn sql(&self, query: &str) -> Program {
+        self.client(&["psql", "--no-align", "--tuples-only", "--command", query])
+    }
+
+    /// How many transactions the bank has committed.
+    #[track_caller]
+    pub fn transactions(&self) -> u64 {
+        self.sql("select count(*) from pgbench_history").run().parse().expect("a count is a number")
+    }
+
+    pub fn node(&self) -> String {
+        self.namespace.field(&format!("pod/{POD}"), ".spec.nodeName")
+    }
+
+    /// Starts pgbench, and returns once it commits.
+    pub fn load(&self) -> Load<'_> {
+        let script = "echo $$ >/tmp/pgbench.pid; exec pgbench --no-vacuum --client 4 --rate 200 --time 900";
+        let pgbench = self.client(&["sh", "-c", script]).limit_seconds(960);
+        let (before, life) = (self.transactions(), self.namespace.life(POD));
+        let load = Load { bank: self, before, life, pgbench: Some(std::thread::spawn(|| pgbench.attempt())) };
+        load.goes_on();
+        load
+    }
+
+    /// Stops PostgreSQL and starts it on newly staged volumes, so that it reads what the active site stores.
+    pub fn restart(&self) {
+        self.namespace.kubectl(&["scale", "statefulset/postgres", "--replicas=0"]).run();
+        self.namespace.wait_until_detached("data");
+        self.namespace.wait_until_detached("wal");
+        self.namespace.kubectl(&["scale", "statefulset/postgres", "--replicas=1"]).run();
+        self.namespace.wait(&format!("pod/{POD}"), "Ready");
+    }
+
+    /// Checks every table and index, and that the balances add up. Returns the count of transactions.
+    #[track_caller]
+    pub fn audit(&self) -> u64 {
+        self.client(&["pg_amcheck", "--install-missing", "--heapallindexed", "--parent-check", "postgres"]).run();
+        let sums = self
+            .sql(
+                "select (select sum(abalance) from pgbench_accounts), (select sum(tbalance) from pgbench_tellers),
+                        (select sum(bbalance) from pgbench_branches), (select sum(delta) from pgbench_history)",
+            )
+            .run();
+        let sums: Vec<i64> = sums.split('|').map(|sum| sum.parse().expect("the bank has transactions")).collect();
+        assert_eq!(sums, [sums[0]; 4], "the sums of accounts, tellers, branches and history differ");
+        assert_eq!(self.sql("select count(*) from pgbench_accounts").run(), "100000");
+        self.transactions()
+    }
+}
+
+/// A running pgbench.
+pub struct Load<'a> {
+    bank: &'a Bank<'a>,
+    before: u64,
+    life: String,
+    pgbench: Option<JoinHandle<Result<String, Failure>>>,
+}
+
+impl Load<'_> {
+    /// Waits for more commits, and returns the count of all so far.
+    #[track_caller]
+    pub fn goes_on(&self) -> u64 {
+        let before = self.bank.transactions();
+        eventually("pgbench to commit", || {
+            assert!(!self.pgbench.as_ref().is_some_and(JoinHandle::is_finished), "pgbench has ended");
+            let count = self.bank.transactions();
+            ensure(count >= before + 20, count).map(|()| count)
+        })
+    }
+
+    /// Ends pgbench, which must have seen no failure and no restart. Returns the count that the bank must have.
+    #[track_caller]
+    pub fn finish(mut self) -> u64 {
+        let report = self.stop().unwrap_or_else(|failure| panic!("{failure}"));
+        let figure = |label: &str| -> u64 {
+            let figure = report.lines().find_map(|line| line.strip_prefix(label)?.split(' ').next()?.parse().ok());
+            figure.unwrap_or_else(|| panic!("no {label:?} in {report}"))
+        };
+        assert_eq!(figure("number of failed transactions: "), 0, "{report}");
+        assert_eq!(self.bank.namespace.life(POD), self.life, "PostgreSQL was restarted");
+        self.before + figure("number of transactions actually processed: ")
+    }
+
+    fn stop(&mut self) -> Result<String, Failure> {
+        let pgbench = self.pgbench.take().ok_or("pgbench was stopped before")?;
+        if !pgbench.is_finished() {
+            // pgbench takes this signal for the end of its time, and prints its report.
+            self.bank.namespace.shell(POD, "kill -ALRM $(</tmp/pgbench.pid)").limit_seconds(20).attempt()?;
+            let deadline = std::time::Instant::now() + crate::wait::PATIENCE;
+            while !pgbench.is_finished() {
+                ensure(std::time::Instant::now() < deadline, "pgbench hangs")?;
+                std::thread::sleep(std::time::Duration::from_millis(20));
+            }
+        }
+        pgbench.join().map_err(|_| "pgbench's thread panicked")?
+    }
+}
+
+impl Drop for Load<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() && self.pgbench.is_some() {
+            eprintln!("pgbench: {}", self.stop().unwrap_or_else(|failure| failure));
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! The cluster as a whole: Gemel's installation, and the nodes.
+
+use crate::wait::timeout_flag;
+use crate::{Program, ensure, eventually, repository};
+use std::net::Ipv4Addr;
+use std::sync::{Once, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+
+pub const SYSTEM_NAMESPACE: &str = "gemel-system";
+
+static USERS: RwLock<()> = RwLock::new(());
+static INSTALLED: Once = Once::new();
+
+/// The right to use the cluster, on which Gemel is installed.
+pub struct Cluster {
+    _shared: Option<RwLockReadGuard<'static, ()>>,
+    _exclusive: Option<RwLockWriteGuard<'static, ()>>,
+}
+
+impl Cluster {
+    /// For a test that keeps to its own namespace.
+    pub fn shared() -> Self {
+        Self { _shared: Some(USERS.read().unwrap_or_else(PoisonError::into_inner)), _exclusive: None }.installed()
+    }
+
+    /// For a test that would disturb others.
+    pub fn exclusive() -> Self {
+        Self { _shared: None, _exclusive: Some(USERS.write().unwrap_or_else(PoisonError::into_inner)) }.installed()
+    }
+
+    fn installed(self) -> Self {
+        INSTALLED.call_once(|| {
+            install().run();
+            eventually("the node plugins to register", || {
+                let drivers = ["kubectl", "get", "csinodes", "-o=jsonpath={.items[*].spec.drivers[*].name}"];
+                let registered = Program::new(&drivers).attempt()?.matches("csi.gemel.dev").count();
+                ensure(registered >= nodes("kubernetes.io/os=linux").len(), format!("{registered} have"))
+            });
+        });
+        self
+    }
+
+    /// The names of a zone's nodes, which are also those of their containers.
+    pub fn zone(&self, zone: &str) -> Vec<String> {
+        nodes(&format!("topology.kubernetes.io/zone={zone}"))
+    }
+
+    /// A shell script on a node, with `arguments` from `$1` on.
+    pub fn on_node(&self, node: &str, script: &str, arguments: &[&str]) -> Program {
+        Program::new(&["docker", "exec", node, "sh", "-ec", script, "sh"]).args(arguments)
+    }
+
+    pub fn uninstall(&self) -> Undo {
+        let undo = Undo::new([install()]);
+        Program::new(&["helm", "uninstall", "gemel", "-n", SYSTEM_NAMESPACE, "--wait", &timeout_flag()]).run();
+        await_no_pods("app.kubernetes.io/name=gemel");
+        undo
+    }
+
+    pub fn stop_operator(&self) -> Undo {
+        let operator = |words: &[&str]| system(words).args(&["deployment/gemel-operator"]);
+        let replicas = operator(&["get", "-o=jsonpath={.spec.replicas}"]).run();
+        let undo = Undo::new([operator(&["scale", "--replicas", &replicas])]);
+        operator(&["scale", "--replicas", "0"]).run();
+        await_no_pods("app.kubernetes.io/component=operator");
+        undo
+    }
+
+    /// Freezes the API server, and the cluster's DNS with it.
+    pub fn pause_control_plane(&self) -> Undo {
+        let node = &nodes("node-role.kubernetes.io/control-plane")[0];
+        Program::new(&["docker", "pause", node]).run();
+        Undo::new([Program::new(&["docker", "unpause", node])])
+    }
+
+    /// Kills every process of a zone's nodes.
+    pub fn kill_zone(&self, zone: &str) -> Undo {
+        let mut nodes = self.zone(zone);
+        // The engine hands out its lowest free address, so in this order each node gets its own again.
+        nodes.sort_by_cached_key(|node| {
+            let format = "--format={{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}";
+            Program::new(&["docker", "inspect", format, node]).run().parse::<Ipv4Addr>().ok()
+        });
+        let nodes: Vec<_> = nodes.iter().map(String::as_str).collect();
+        let undo = Undo::new(nodes.iter().map(|node| Program::new(&["docker", "start", node])));
+        Program::new(&["docker", "kill"]).args(&nodes).run();
+        undo
+    }
+}
+
+/// Commands that put the cluster back as it was. They run when this is dropped, so also when a test fails.
+#[must_use]
+pub struct Undo(Vec<Program>);
+
+impl Undo {
+    pub fn new(programs: impl IntoIterator<Item = Program>) -> Self {
+        Self(programs.into_iter().collect())
+    }
+}
+
+impl Drop for Undo {
+    fn drop(&mut self) {
+        let failures: Vec<_> = self.0.drain(..).filter_map(|program| program.attempt().err()).collect();
+        if std::thread::panicking() {
+            failures.iter().for_each(|failure| eprintln!("while cleaning up: {failure}"));
+        } else {
+            assert!(failures.is_empty(), "{}", failures.join("\n"));
+        }
+    }
+}
+
+fn install() -> Program {
+    Program::new(&["helm", "upgrade", "--install", "gemel", &repository("charts/gemel"), "-n", SYSTEM_NAMESPACE])
+        .args(&["--create-namespace", "--values", &repository("e2e/values.yaml"), "--wait", &timeout_flag()])
+}
+
+fn system(words: &[&str]) -> Program {
+    Program::new(&["kubectl", "-n", SYSTEM_NAMESPACE]).args(words)
+}
+
+fn await_no_pods(selector: &str) {
+    eventually("Gemel's pods to end", || {
+        let pods = system(&["get", "pods", "-l", selector, "-o=name"]).attempt()?;
+        ensure(pods.is_empty(), pods)
+    });
+}
+
+fn nodes(selector: &str) -> Vec<String> {
+    let names = Program::new(&["kubectl", "get", "nodes", "-l", selector, "-o=jsonpath={.items[*].metadata.name}"]);
+    names.run().split_whitespace().map(str::to_owned).collect()
+}

@@ -1,0 +1,54 @@
+//! The objects that tests apply. A test changes a field by assigning to it.
+
+use serde_json::{Value, json};
+
+/// Debian's PostgreSQL. Its shell and coreutils serve the other tests too.
+pub const IMAGE: &str = "gemel-e2e-postgres:e2e";
+
+fn object(kind: &str, name: &str, spec: Value) -> Value {
+    json!({"apiVersion": "gemel.dev/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec})
+}
+
+/// A Sync group that starts in the east, with a small journal.
+pub fn group(name: &str) -> Value {
+    let sites =
+        ["east", "west"].map(|zone| json!({"name": zone, "nodeSelector": {"topology.kubernetes.io/zone": zone}}));
+    object(
+        "ConsistencyGroup",
+        name,
+        json!({"sites": sites, "journal": {"size": "64Mi"}, "resync": {"reserve": "64Mi"}}),
+    )
+}
+
+pub fn pair(name: &str, group: &str) -> Value {
+    object("VolumePair", name, json!({"group": group, "size": "64Mi"}))
+}
+
+/// A plan for the group of the same name.
+pub fn plan(name: &str) -> Value {
+    object("SwapPlan", name, json!({"groups": [name]}))
+}
+
+/// A pod that runs a bash script once, not as root, with each claim mounted at `/CLAIM`.
+pub fn pod(name: &str, claims: &[&str], script: &str) -> Value {
+    let mounts = claims.iter().map(|claim| json!({"name": claim, "mountPath": format!("/{claim}")}));
+    let volumes = claims.iter().map(|claim| json!({"name": claim, "persistentVolumeClaim": {"claimName": claim}}));
+    json!({"apiVersion": "v1", "kind": "Pod", "metadata": {"name": name}, "spec": {
+        "restartPolicy": "Never",
+        "automountServiceAccountToken": false,
+        "securityContext": {"runAsUser": 1000, "runAsGroup": 1000, "fsGroup": 2000},
+        "containers": [{
+            "name": "main",
+            "image": IMAGE,
+            // The first process of a container ignores the signals that it does not handle.
+            "command": ["bash", "-euo", "pipefail", "-c", format!("trap 'exit 0' TERM; {script}")],
+            "volumeMounts": mounts.collect::<Vec<_>>(),
+        }],
+        "volumes": volumes.collect::<Vec<_>>(),
+    }})
+}
+
+/// A pod that waits for commands.
+pub fn idle_pod(name: &str, claims: &[&str]) -> Value {
+    pod(name, claims, "sleep infinity & wait")
+}

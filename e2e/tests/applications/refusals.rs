@@ -1,0 +1,85 @@
+//! What cannot work is refused at apply, or explained in a condition.
+
+use gemel_e2e::manifest::{group, pair, plan};
+use gemel_e2e::{Cluster, Namespace, Writer};
+use serde_json::{Value, json};
+
+/// The object with one field of its spec set. `path` is as in `sites/0/name`.
+fn with(mut object: Value, path: &str, value: Value) -> Value {
+    *path.split('/').fold(&mut object["spec"], |parent, step| match step.parse::<usize>() {
+        Ok(index) => &mut parent[index],
+        Err(_) => &mut parent[step],
+    }) = value;
+    object
+}
+
+#[track_caller]
+fn assert_refused(namespace: &Namespace, object: &Value, field: &str) {
+    let refusal = namespace.kubectl(&["apply", "-f-"]).input(object).refusal();
+    // kubectl may quote the whole patch first.
+    let message = refusal.rsplit_once("for: \"STDIN\"").map_or(&*refusal, |(_, message)| message);
+    assert!(message.contains(field), "the refusal of {object} does not name {field}: {refusal}");
+}
+
+#[test]
+#[ignore = "SKIPPED: needs a cluster; run e2e/run"]
+fn an_invalid_spec_is_refused_with_the_name_of_the_field() {
+    let cluster = Cluster::shared();
+    let namespace = Namespace::new(&cluster, "invalid");
+    let group = |path, value| with(group("one"), path, value);
+    let pair = |path, value| with(pair("one", "none"), path, value);
+    let plan = |path, value| with(plan("none"), path, value);
+
+    for (object, field) in [
+        (group("mode", json!("Sometimes")), "spec.mode"),
+        (group("sites", json!([{"name": "east"}])), "spec.sites"),
+        (group("sites/1/name", json!("east")), "spec.sites"),
+        (group("sites/1/name", json!("Not a label")), "spec.sites[1].name"),
+        (group("sites/0/runAsRoot", json!(true)), "runAsRoot"),
+        (group("maxLag", json!("soon")), "spec.maxLag"),
+        (group("journal/size", json!("1Ki")), "spec.journal.size"),
+        (group("journal/highWaterPercent", json!(100)), "spec.journal.highWaterPercent"),
+        (group("mdoe", json!("Async")), "spec.mdoe"),
+        (with(group("mode", json!("Async")), "onSecondaryLoss", json!("Block")), "spec.onSecondaryLoss"),
+        (pair("size", Value::Null), "spec.size"),
+        (pair("size", json!("large")), "spec.size"),
+        (pair("size", json!(0)), "spec.size"),
+        (pair("fsType", json!("ntfs")), "spec.fsType"),
+        (pair("fsType", json!("xfs")), "spec.size"),
+        (pair("group", json!("other/bank")), "spec.group"),
+        (plan("groups", json!([])), "spec.groups"),
+        (plan("groups", json!(["one", "one"])), "spec.groups"),
+        (plan("request", json!({"site": "west"})), "spec.request.id"),
+    ] {
+        assert_refused(&namespace, &object, field);
+    }
+    assert_eq!(namespace.kubectl(&["get", "gemel", "-o=name"]).run(), "");
+
+    namespace.apply(&[pair("fsType", json!("ext4"))]);
+    assert_refused(&namespace, &pair("group", json!("other")), "spec.group");
+    assert_refused(&namespace, &pair("volumeMode", json!("Block")), "spec.volumeMode");
+    assert_refused(&namespace, &pair("size", json!("32Mi")), "spec.size");
+}
+
+#[test]
+#[ignore = "SKIPPED: needs a cluster; run e2e/run"]
+fn what_is_missing_is_named_in_a_condition() {
+    let cluster = Cluster::shared();
+    let namespace = Namespace::new(&cluster, "missing");
+    namespace.apply(&[
+        pair("orphan", "absent"),
+        plan("absent"),
+        with(group("unbound"), "sites/1/storageClassName", json!("no-such-class")),
+        with(group("nowhere"), "sites/1/nodeSelector", json!({"topology.kubernetes.io/zone": "north"})),
+        pair("data", "nowhere"),
+    ]);
+    namespace.wait_for_complaint("volumepair/orphan", &["absent"]);
+    namespace.wait_for_complaint("swapplan/absent", &["absent"]);
+    namespace.wait_for_complaint("consistencygroup/unbound", &["west", "no-such-class"]);
+    namespace.wait_for_complaint("consistencygroup/nowhere", &["west", "north"]);
+
+    // Correcting the spec is enough.
+    namespace.apply(&[group("nowhere")]);
+    namespace.wait("consistencygroup/nowhere", "Protected");
+    Writer::start(&namespace, "writer", "data");
+}

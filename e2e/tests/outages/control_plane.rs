@@ -1,0 +1,72 @@
+//! Gemel's operator, the API server or the whole installation goes away.
+
+use gemel_e2e::manifest::{group, pair, plan};
+use gemel_e2e::{Bank, Cluster, Namespace, Writer, ensure, eventually};
+use serde_json::json;
+
+#[test]
+#[ignore = "SKIPPED: needs a cluster; run e2e/run"]
+fn writes_go_on_without_the_operator_and_the_api_server() {
+    let cluster = Cluster::exclusive();
+    let namespace = Namespace::new(&cluster, "operator");
+    // With Block, every write that completes has reached both sites.
+    let mut disks = group("disks");
+    disks["spec"]["onSecondaryLoss"] = json!("Block");
+    namespace.apply(&[disks, pair("data", "disks"), plan("disks")]);
+    let writer = Writer::start(&namespace, "writer", "data");
+    namespace.wait("swapplan/disks", "Ready");
+    let [node, uid] = [".spec.nodeName", ".metadata.uid"].map(|path| namespace.field("pod/writer", path));
+    let logged = || -> u64 {
+        let last = cluster.on_node(&node, r#"tail -n 1 /var/log/pods/*_"$1"/main/0.log"#, &[&uid]).run();
+        last.rsplit(' ').next().unwrap().parse().unwrap_or_else(|_| panic!("the writer said: {last}"))
+    };
+
+    let stopped = cluster.stop_operator();
+    writer.goes_on();
+    namespace.patch("swapplan/disks", json!({"spec": {"request": {"id": "meanwhile", "site": "west"}}}));
+
+    let paused = cluster.pause_control_plane();
+    let before = logged();
+    eventually("writes without an API server", || {
+        let count = logged();
+        ensure(count >= before + 50, count)
+    });
+    drop(paused);
+    writer.goes_on();
+    assert_eq!(namespace.field("swapplan/disks", ".status.lastSwap"), "");
+
+    // Only the decision had to wait.
+    drop(stopped);
+    namespace.wait_for_field("swapplan/disks", ".status.lastSwap.id", "meanwhile");
+    assert_eq!(namespace.field("swapplan/disks", ".status.lastSwap.outcome"), "Committed");
+    writer.goes_on();
+    namespace.verify("disks");
+}
+
+#[test]
+#[ignore = "SKIPPED: needs a cluster; run e2e/run"]
+fn uninstalling_under_a_running_database_and_installing_again_loses_nothing() {
+    let cluster = Cluster::exclusive();
+    let namespace = Namespace::new(&cluster, "reinstall");
+    let bank = Bank::open(&namespace);
+    let load = bank.load();
+    namespace.swap("bank", "west");
+    load.goes_on();
+    let committed = load.finish();
+    let old_pod = namespace.field("pod/postgres-0", ".metadata.uid");
+
+    drop(cluster.uninstall());
+
+    // The devices ended with the node plugin, so the operator has the pod replaced.
+    eventually("a new PostgreSQL pod", || {
+        let pod = namespace.kubectl(&["get", "pod/postgres-0", "-o=jsonpath={.metadata.uid}"]).attempt()?;
+        ensure(pod != old_pod, "the old one")
+    });
+    namespace.wait("pod/postgres-0", "Ready");
+    assert_eq!(bank.audit(), committed);
+    assert_eq!(namespace.field("consistencygroup/bank", ".status.activeSite"), "west");
+    let load = bank.load();
+    namespace.swap("bank", "east");
+    load.finish();
+    namespace.verify("bank");
+}

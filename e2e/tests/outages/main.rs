@@ -1,0 +1,4 @@
+//! Tests that take a part of the cluster away, and so run one at a time.
+
+mod control_plane;
+mod site;
