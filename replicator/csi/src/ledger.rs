@@ -96,3 +96,16 @@ impl Ledger {
         .await
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_entry_of_the_first_version_is_read_and_written_alike() {
+        let stored = include_str!("../tests/fixtures/entry-1.json").trim_end();
+        let entry: Entry = serde_json::from_str(stored).unwrap();
+        assert_eq!((&*entry.id.key(), entry.filesystem), ("shop.orders.data", Some(Filesystem::Xfs)));
+        assert_eq!(serde_json::to_string(&entry).unwrap(), stored);
+    }
+}
