@@ -1,1 +1,186 @@
 //! The Kubernetes driver.
+//!
+//! ```text
+//!                 watches            objects
+//!   API server ────────────> cache ──────────> leader ──> engine ──> driver ──> status, Events
+//!       ^                      │                            ^  │
+//!       │ steps                v              Surroundings  │  │ reports
+//!       └───────────────── reconciler ──────────────────────┘  │
+//!                      (provision decides) <───────────────────┘
+//! ```
+//!
+//! Every replica keeps its caches filled. The one that holds the Lease acts.
+
+mod builtin;
+mod cache;
+mod cluster;
+mod driver;
+mod leader;
+mod lease;
+mod names;
+mod provision;
+mod reconciler;
+mod secrets;
+mod step;
+mod stored;
+
+use crate::http::{self, Snapshot};
+use cluster::Cluster;
+use lease::Election;
+use provision::Template;
+use serde_json::Value;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+/// How the operator is installed.
+#[derive(Clone, Debug, clap::Args)]
+#[group(id = "operator-config")]
+pub struct Config {
+    /// The namespace of the Lease and of the certificate authority
+    #[arg(long)]
+    pub own_namespace: String,
+    /// This replica's name in the Lease
+    #[arg(long)]
+    pub pod_name: String,
+    /// The port of /healthz, /readyz and /metrics
+    #[arg(long, default_value_t = 8080)]
+    pub port: u16,
+    /// The image of the replicators
+    #[arg(long)]
+    pub image: String,
+    #[arg(long, default_value = "IfNotPresent", value_parser = ["Always", "IfNotPresent", "Never"])]
+    pub image_pull_policy: String,
+    /// The replicators' tracing filter
+    #[arg(long, value_name = "FILTER", default_value = "info")]
+    pub replicator_log: String,
+    /// The replicators' compute resources, where a site names none
+    #[arg(long, value_name = "JSON", default_value = "{}", value_parser = json)]
+    pub replicator_resources: Value,
+    #[arg(long, value_name = "JSON", default_value = "[]", value_parser = json)]
+    pub replicator_tolerations: Value,
+    #[arg(long, value_name = "NAME")]
+    pub replicator_priority_class: Option<String>,
+}
+
+fn json(text: &str) -> serde_json::Result<Value> {
+    serde_json::from_str(text)
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot find a cluster: {0}")]
+    NoCluster(#[from] kube::config::InferConfigError),
+    #[error("{}", describe(.0))]
+    Api(#[from] kube::Error),
+    #[error("the API server did not answer in time")]
+    Timeout,
+    #[error("cannot serve HTTP on {address}: {cause}")]
+    Listen { address: SocketAddr, cause: std::io::Error },
+    #[error("the Secret {secret} holds no usable authority; restore it, or delete it to make a new one: {cause}")]
+    Authority { secret: String, cause: gemel_net::Error },
+    #[error(transparent)]
+    Certificate(#[from] gemel_net::Error),
+    #[error(transparent)]
+    Json(#[from] serde_json::Error),
+    #[error("{0} exists and is not Gemel's; delete it")]
+    NameTaken(String),
+    #[error("{0} has stopped")]
+    Stopped(&'static str),
+}
+
+/// The API server's own words, without the rest of its answer.
+pub fn describe(error: &kube::Error) -> String {
+    match error {
+        kube::Error::Api(status) => status.message.clone(),
+        other => {
+            let causes = std::iter::successors(Some(other as &dyn std::error::Error), |error| error.source());
+            causes.last().map_or_else(String::new, |cause| format!("the call to the API server failed: {cause}"))
+        }
+    }
+}
+
+impl Error {
+    /// Whether a write was refused because the object is not as it was seen.
+    fn is_conflict(&self) -> bool {
+        matches!(self, Self::Api(kube::Error::Api(status)) if [404, 409].contains(&status.code))
+    }
+}
+
+fn any_address(ipv6: bool, port: u16) -> SocketAddr {
+    if ipv6 { (Ipv6Addr::UNSPECIFIED, port).into() } else { (Ipv4Addr::UNSPECIFIED, port).into() }
+}
+
+/// Runs one replica of the operator until `stop`.
+pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), Error> {
+    let mut access = kube::Config::infer().await?;
+    access.connect_timeout = Some(Duration::from_secs(5));
+    let ipv6 = access.cluster_url.host().is_some_and(|host| host.contains(':'));
+    let cluster = Arc::new(Cluster::new(access.try_into()?, config.pod_name.clone()));
+    let address = any_address(ipv6, config.port);
+    let listener = tokio::net::TcpListener::bind(address).await.map_err(|cause| Error::Listen { address, cause })?;
+    let template = Template {
+        image: config.image,
+        image_pull_policy: config.image_pull_policy,
+        log: config.replicator_log,
+        resources: config.replicator_resources,
+        tolerations: config.replicator_tolerations,
+        priority_class: config.replicator_priority_class,
+        authority: String::new(),
+        ipv6,
+    };
+    let mut election = Election::new(cluster.client.clone(), &config.own_namespace, &config.pod_name);
+    let compete = async {
+        cluster.await_lists().await;
+        loop {
+            election.win().await;
+            tracing::info!("leading");
+            cluster.leading.store(true, Relaxed);
+            tokio::select! {
+                () = election.hold() => tracing::warn!("another replica leads now"),
+                outcome = leader::lead(&cluster, &config.own_namespace, template.clone()) => return outcome,
+            }
+            cluster.leading.store(false, Relaxed);
+            cluster.reports().clear();
+        }
+    };
+    // On a task of its own, so that a long list delays no swap.
+    let mut watches = tokio::task::JoinSet::new();
+    let follower = cluster.clone();
+    watches.spawn(async move { follower.follow().await });
+    let outcome = tokio::select! {
+        outcome = compete => outcome,
+        outcome = http::serve(listener, cluster.clone()) => outcome.map_err(|cause| Error::Listen { address, cause }),
+        _ = watches.join_next() => Err(Error::Stopped("a watch")),
+        () = stop => Ok(()),
+    };
+    if cluster.leading.load(Relaxed) {
+        election.resign().await;
+    }
+    outcome
+}
+
+impl http::Source for Cluster {
+    fn is_ready(&self) -> bool {
+        self.listed.load(Relaxed)
+    }
+
+    fn snapshot(&self) -> Snapshot {
+        fn valid<K: gemel_crds::Kind>(cache: &cache::Cache<stored::Stored<K>>) -> Vec<K> {
+            let shelves: Vec<_> = cache.homes().iter().map(|home| cache.at(home)).collect();
+            shelves.iter().flat_map(|shelf| shelf.values()).filter_map(|object| object.valid().cloned()).collect()
+        }
+        let mut snapshot = Snapshot {
+            leading: self.leading.load(Relaxed),
+            writes: self.writes.load(Relaxed),
+            failed_writes: self.failed_writes.load(Relaxed),
+            ..Snapshot::default()
+        };
+        if snapshot.leading {
+            (snapshot.groups, snapshot.plans) = (valid(&self.groups), valid(&self.plans));
+            snapshot.reports = self.reports().clone();
+        }
+        snapshot
+    }
+}

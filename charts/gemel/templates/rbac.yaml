@@ -1,0 +1,100 @@
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: gemel-operator
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "gemel.selector" "operator" | nindent 4 }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: gemel-operator
+  labels: {{- include "gemel.selector" "operator" | nindent 4 }}
+rules:
+  # Patches set finalizers and annotations; the operator changes no spec.
+  - apiGroups: [gemel.dev]
+    resources: [consistencygroups, volumepairs, swapplans]
+    verbs: [get, list, watch, patch]
+  - apiGroups: [gemel.dev]
+    resources: [consistencygroups/status, volumepairs/status, swapplans/status]
+    verbs: [update, patch]
+  - apiGroups: [""]
+    resources: [persistentvolumes]
+    verbs: [list, watch, create, patch, delete]
+  # An application's pod is deleted when its device has failed or its node is lost.
+  - apiGroups: [""]
+    resources: [persistentvolumeclaims, pods, services]
+    verbs: [list, watch, create, delete]
+  # Each group's certificates, by name.
+  - apiGroups: [""]
+    resources: [secrets]
+    verbs: [get, create, update]
+  # Loss reports, by name.
+  - apiGroups: [""]
+    resources: [configmaps]
+    verbs: [get, create, patch]
+  - apiGroups: [""]
+    resources: [nodes, namespaces]
+    verbs: [list, watch]
+  - apiGroups: [events.k8s.io]
+    resources: [events]
+    verbs: [create]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: gemel-operator
+  labels: {{- include "gemel.selector" "operator" | nindent 4 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: gemel-operator}
+subjects:
+  - {kind: ServiceAccount, name: gemel-operator, namespace: {{ quote .Release.Namespace }}}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: gemel-operator
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "gemel.selector" "operator" | nindent 4 }}
+rules:
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [create]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [gemel-operator]
+    verbs: [get, update]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: gemel-operator
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "gemel.selector" "operator" | nindent 4 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: gemel-operator}
+subjects:
+  - {kind: ServiceAccount, name: gemel-operator, namespace: {{ quote .Release.Namespace }}}
+---
+# Whoever may edit a namespace may use Gemel in it. Status holds the record of epochs, so it stays the operator's.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: gemel-edit
+  labels:
+    app.kubernetes.io/name: gemel
+    rbac.authorization.k8s.io/aggregate-to-edit: "true"
+rules:
+  - apiGroups: [gemel.dev]
+    resources: [consistencygroups, volumepairs, swapplans]
+    verbs: [create, update, patch, delete, deletecollection]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: gemel-view
+  labels:
+    app.kubernetes.io/name: gemel
+    rbac.authorization.k8s.io/aggregate-to-view: "true"
+rules:
+  - apiGroups: [gemel.dev]
+    resources: [consistencygroups, volumepairs, swapplans]
+    verbs: [get, list, watch]

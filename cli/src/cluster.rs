@@ -1,0 +1,107 @@
+//! The objects of one namespace, reached through a kubeconfig as kubectl would.
+
+use crate::backend::Backend;
+use anyhow::{Context, Result, anyhow};
+use gemel_crds::{API_VERSION, KindName, LOSS_KEY, Loss, loss_config_map};
+use gemel_operator::kube::describe;
+use kube::api::{GetParams, ListParams, Patch, PatchParams};
+use kube::config::{KubeConfigOptions, Kubeconfig};
+use kube::core::{Request, request};
+use kube::{Client, Config};
+use serde_json::{Value, json};
+use std::path::PathBuf;
+use std::time::Duration;
+
+const TIMEOUT: Duration = Duration::from_secs(30);
+
+pub struct Cluster {
+    client: Client,
+    server: String,
+    namespace: String,
+}
+
+impl Cluster {
+    /// Without a file or a context it also works inside a pod.
+    pub async fn connect(
+        kubeconfig: Option<PathBuf>,
+        context: Option<String>,
+        namespace: Option<String>,
+    ) -> Result<Self> {
+        const HINT: &str = "cannot find a cluster; set KUBECONFIG, or use --local DIR";
+        let options = KubeConfigOptions { context, ..KubeConfigOptions::default() };
+        let config = match kubeconfig {
+            Some(path) => {
+                let unusable = || format!("cannot use the kubeconfig {}", path.display());
+                let file = Kubeconfig::read_from(&path).with_context(unusable)?;
+                Config::from_custom_kubeconfig(file, &options).await.with_context(unusable)?
+            }
+            None => match Config::from_kubeconfig(&options).await {
+                Ok(config) => config,
+                Err(error) if options.context.is_some() => return Err(error).context(HINT),
+                Err(error) => Config::incluster().map_err(|_| error).context(HINT)?,
+            },
+        };
+        let namespace = namespace.unwrap_or_else(|| config.default_namespace.clone());
+        anyhow::ensure!(gemel_crds::is_label(&namespace), "{namespace:?} is not the name of a namespace");
+        let server = config.cluster_url.to_string();
+        Ok(Self { client: config.try_into().context("cannot use the kubeconfig")?, server, namespace })
+    }
+
+    fn path(&self, kind: KindName) -> Request {
+        Request::new(format!("/apis/{API_VERSION}/namespaces/{}/{}", self.namespace, kind.plural()))
+    }
+
+    /// None if there is no such object. Objects stay JSON, so that one which this version cannot read still prints.
+    async fn call(&self, request: Result<http::Request<Vec<u8>>, request::Error>) -> Result<Option<Value>> {
+        let answer = tokio::time::timeout(TIMEOUT, self.client.request(request?)).await;
+        match answer.map_err(|_| anyhow!("the API server at {} does not answer", self.server))? {
+            Ok(object) => Ok(Some(object)),
+            // A missing object is named in the details. A missing kind is not.
+            Err(kube::Error::Api(status)) if status.code == 404 => match status.details {
+                Some(details) if !details.name.is_empty() => Ok(None),
+                _ => Err(anyhow!("Gemel is not installed in the cluster at {}", self.server)),
+            },
+            Err(error @ kube::Error::Api(_)) => Err(anyhow!(describe(&error))),
+            Err(error) => Err(anyhow!("{}: {}", self.server, describe(&error))),
+        }
+    }
+}
+
+/// Only a label can be one of Gemel's names, and nothing else may reach a URL.
+fn checked(name: &str) -> Result<&str> {
+    anyhow::ensure!(gemel_crds::is_label(name), "{name:?} is not a name: use lowercase letters, digits and '-'");
+    Ok(name)
+}
+
+/// kubectl hides the managed fields too.
+fn tidy(mut object: Value) -> Value {
+    object["metadata"].as_object_mut().map(|metadata| metadata.remove("managedFields"));
+    object
+}
+
+impl Backend for Cluster {
+    async fn list(&self, kind: KindName) -> Result<Vec<Value>> {
+        let list = self.call(self.path(kind).list(&ListParams::default())).await?;
+        let Some(Value::Array(items)) = list.map(|mut list| list["items"].take()) else { return Ok(Vec::new()) };
+        Ok(items.into_iter().map(tidy).collect())
+    }
+
+    async fn get(&self, kind: KindName, name: &str) -> Result<Option<Value>> {
+        Ok(self.call(self.path(kind).get(checked(name)?, &GetParams::default())).await?.map(tidy))
+    }
+
+    async fn patch_spec(&self, kind: KindName, name: &str, patch: Value) -> Result<Value> {
+        let params = PatchParams { field_manager: Some("gemel".into()), ..PatchParams::default() };
+        let patched =
+            self.call(self.path(kind).patch(checked(name)?, &params, &Patch::Merge(json!({ "spec": patch }))));
+        patched.await?.map(tidy).with_context(|| format!("there is no {kind} {name:?} in namespace {}", self.namespace))
+    }
+
+    async fn loss(&self, plan: &str) -> Result<Option<Loss>> {
+        let name = loss_config_map(checked(plan)?);
+        let maps = Request::new(format!("/api/v1/namespaces/{}/configmaps", self.namespace));
+        let Some(map) = self.call(maps.get(&name, &GetParams::default())).await? else { return Ok(None) };
+        let report = map["data"][LOSS_KEY].as_str().unwrap_or_default();
+        serde_json::from_str(report).with_context(|| format!("the ConfigMap {name} holds no readable loss report"))
+    }
+}

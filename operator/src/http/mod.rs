@@ -1,0 +1,74 @@
+//! The operator's health and metrics endpoints.
+
+mod metrics;
+
+pub use metrics::Snapshot;
+
+use axum::extract::State;
+use axum::http::{StatusCode, header::CONTENT_TYPE};
+use axum::response::IntoResponse;
+use axum::{Router, routing::get};
+use std::sync::Arc;
+use tokio::net::TcpListener;
+
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+/// What the endpoints tell of.
+pub trait Source: Send + Sync + 'static {
+    /// Whether this replica could lead. That it does not lead is no fault.
+    fn is_ready(&self) -> bool;
+
+    fn snapshot(&self) -> Snapshot;
+}
+
+/// Serves `/healthz`, `/readyz` and `/metrics`.
+pub async fn serve(listener: TcpListener, source: Arc<dyn Source>) -> std::io::Result<()> {
+    // Liveness does not rest on the API server: a restart would only lose the caches.
+    let routes =
+        Router::new().route("/healthz", get("ok\n")).route("/readyz", get(ready)).route("/metrics", get(metrics));
+    axum::serve(listener, routes.with_state(source)).await
+}
+
+async fn ready(State(source): State<Arc<dyn Source>>) -> impl IntoResponse {
+    match source.is_ready() {
+        true => (StatusCode::OK, "ok\n"),
+        false => (StatusCode::SERVICE_UNAVAILABLE, "the cluster's objects have not been listed yet\n"),
+    }
+}
+
+async fn metrics(State(source): State<Arc<dyn Source>>) -> impl IntoResponse {
+    ([(CONTENT_TYPE, OPEN_METRICS)], source.snapshot().encode())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    struct Starting;
+
+    impl Source for Starting {
+        fn is_ready(&self) -> bool {
+            false
+        }
+
+        fn snapshot(&self) -> Snapshot {
+            Snapshot::default()
+        }
+    }
+
+    #[tokio::test]
+    async fn a_replica_that_is_starting_is_alive_but_not_ready() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap();
+        tokio::spawn(serve(listener, Arc::new(Starting)));
+        for (path, status, body) in
+            [("healthz", 200, "ok"), ("readyz", 503, "listed"), ("metrics", 200, "gemel_leader 0")]
+        {
+            let (mut stream, mut answer) = (tokio::net::TcpStream::connect(address).await.unwrap(), String::new());
+            stream.write_all(format!("GET /{path} HTTP/1.0\r\n\r\n").as_bytes()).await.unwrap();
+            stream.read_to_string(&mut answer).await.unwrap();
+            assert!(answer.starts_with(&format!("HTTP/1.0 {status}")) && answer.contains(body), "{answer}");
+        }
+    }
+}

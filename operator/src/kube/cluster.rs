@@ -1,0 +1,176 @@
+//! The API server as the operator sees it: caches to read, and writes that go through them.
+
+use super::builtin::{Claim, Namespace, Node, Pod, Service, Volume};
+use super::cache::{Cache, Cached};
+use super::step::{Kind, Step, Verb};
+use super::stored::Stored;
+use super::{Error, names, secrets};
+use crate::Key;
+use gemel_control::Report;
+use gemel_crds::{ConsistencyGroup, SwapPlan, VolumePair};
+use gemel_net::Authority;
+use kube::api::{DeleteParams, Patch, PatchParams, PostParams, Preconditions};
+use kube::core::Request;
+use kube::runtime::watcher;
+use kube::{Api, Client};
+use std::collections::{BTreeSet, HashMap};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+use tokio::sync::Notify;
+
+pub const CALL_TIMEOUT: Duration = Duration::from_secs(15);
+
+pub struct Cluster {
+    pub client: Client,
+    /// The name of this process's pod.
+    pub instance: String,
+    pub groups: Cache<Stored<ConsistencyGroup>>,
+    pub pairs: Cache<Stored<VolumePair>>,
+    pub plans: Cache<Stored<SwapPlan>>,
+    pub claims: Cache<Claim>,
+    pub volumes: Cache<Volume>,
+    pub pods: Cache<Pod>,
+    pub services: Cache<Service>,
+    pub namespaces: Cache<Namespace>,
+    pub nodes: Cache<Node>,
+    pub changed: Arc<Changed>,
+    /// Whether every cache has been filled.
+    pub listed: AtomicBool,
+    pub leading: AtomicBool,
+    pub writes: AtomicU64,
+    pub failed_writes: AtomicU64,
+    reports: Mutex<HashMap<Key, Arc<[Report]>>>,
+}
+
+/// The namespaces in which something has changed.
+#[derive(Default)]
+pub struct Changed {
+    namespaces: Mutex<BTreeSet<String>>,
+    any: Notify,
+}
+
+impl Changed {
+    fn add(&self, namespace: &str) {
+        self.namespaces.lock().unwrap_or_else(PoisonError::into_inner).insert(namespace.into());
+        self.any.notify_one();
+    }
+
+    pub async fn take(&self) -> BTreeSet<String> {
+        self.any.notified().await;
+        std::mem::take(&mut self.namespaces.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+}
+
+impl Cluster {
+    pub fn new(client: Client, instance: String) -> Self {
+        let changed = Arc::<Changed>::default();
+        let tell = || {
+            let changed = changed.clone();
+            move |namespace: &str| changed.add(namespace)
+        };
+        Self {
+            client,
+            instance,
+            groups: Cache::new(tell()),
+            pairs: Cache::new(tell()),
+            plans: Cache::new(tell()),
+            claims: Cache::new(tell()),
+            volumes: Cache::new(tell()),
+            pods: Cache::new(tell()),
+            services: Cache::new(tell()),
+            namespaces: Cache::new(tell()),
+            // Nodes change all the time, and each namespace looks at them every second anyway.
+            nodes: Cache::new(|_| {}),
+            changed,
+            listed: false.into(),
+            leading: false.into(),
+            writes: 0.into(),
+            failed_writes: 0.into(),
+            reports: Mutex::default(),
+        }
+    }
+
+    /// Keeps the caches up to date, for ever.
+    pub async fn follow(&self) {
+        let (client, all) = (|| self.client.clone(), watcher::Config::default);
+        tokio::join!(
+            self.groups.follow(Api::all(client()), all()),
+            self.pairs.follow(Api::all(client()), all()),
+            self.plans.follow(Api::all(client()), all()),
+            self.claims.follow(Api::all(client()), all()),
+            self.volumes.follow(Api::all(client()), all()),
+            self.pods.follow(Api::all(client()), all()),
+            self.services.follow(Api::all(client()), all().labels(names::ROLE)),
+            self.namespaces.follow(Api::all(client()), all()),
+            self.nodes.follow(Api::all(client()), all()),
+        );
+    }
+
+    pub async fn await_lists(&self) {
+        tokio::join!(self.groups.listed(), self.pairs.listed(), self.plans.listed());
+        tokio::join!(self.claims.listed(), self.volumes.listed(), self.pods.listed(), self.services.listed());
+        tokio::join!(self.namespaces.listed(), self.nodes.listed());
+        self.listed.store(true, Relaxed);
+    }
+
+    /// The latest reports of each group's replicators.
+    pub fn reports(&self) -> MutexGuard<'_, HashMap<Key, Arc<[Report]>>> {
+        self.reports.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub async fn take(&self, namespace: &str, step: &Step, authority: &Authority) -> Result<(), Error> {
+        let taken = async {
+            match (step.kind, &step.verb) {
+                (_, Verb::Certify { uid }) => {
+                    secrets::certify(self.client.clone(), authority, namespace, &step.name, uid).await
+                }
+                (Kind::Group, _) => self.write(&self.groups, Some(namespace), step).await,
+                (Kind::Pair, _) => self.write(&self.pairs, Some(namespace), step).await,
+                (Kind::Plan, _) => self.write(&self.plans, Some(namespace), step).await,
+                (Kind::Claim, _) => self.write(&self.claims, Some(namespace), step).await,
+                (Kind::Pod, _) => self.write(&self.pods, Some(namespace), step).await,
+                (Kind::Service, _) => self.write(&self.services, Some(namespace), step).await,
+                (Kind::Volume, _) => self.write(&self.volumes, None, step).await,
+            }
+        };
+        tokio::time::timeout(CALL_TIMEOUT, taken).await.unwrap_or(Err(Error::Timeout))
+    }
+
+    async fn write<K: Cached>(&self, cache: &Cache<K>, namespace: Option<&str>, step: &Step) -> Result<(), Error> {
+        let (path, name, params) = (Request::new(K::url_path(&(), namespace)), &step.name, PatchParams::default());
+        let request = match &step.verb {
+            Verb::Create(object) => {
+                let mut object = object.clone();
+                object["apiVersion"] = K::api_version(&()).into();
+                object["kind"] = K::kind(&()).into();
+                path.create(&PostParams::default(), serde_json::to_vec(&object)?)
+            }
+            Verb::Patch(patch) => path.patch(name, &params, &Patch::Merge(patch)),
+            Verb::PatchStatus(patch) => path.patch_subresource("status", name, &params, &Patch::Merge(patch)),
+            Verb::Delete { uid, force } => {
+                let preconditions = Some(Preconditions { uid: Some(uid.clone()), resource_version: None });
+                let grace_period_seconds = force.then_some(0);
+                path.delete(name, &DeleteParams { preconditions, grace_period_seconds, ..DeleteParams::default() })
+            }
+            Verb::Certify { .. } => return Ok(()),
+        };
+        tracing::debug!("{step} in {}", namespace.unwrap_or("the cluster"));
+        let answer = self.client.request_status::<K>(request.map_err(kube::Error::BuildRequest)?).await;
+        match self.count(answer) {
+            Ok(answer) => answer.left().into_iter().for_each(|object| cache.learn(object)),
+            // It is gone already, or its name is another object's now.
+            Err(error) if error.is_conflict() && matches!(step.verb, Verb::Delete { .. }) => {}
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    /// Notes the outcome of a write for the metrics.
+    pub fn count<T>(&self, outcome: Result<T, kube::Error>) -> Result<T, Error> {
+        let outcome = outcome.map_err(Error::from);
+        self.writes.fetch_add(1, Relaxed);
+        self.failed_writes.fetch_add(outcome.as_ref().is_err_and(|error| !error.is_conflict()).into(), Relaxed);
+        outcome
+    }
+}

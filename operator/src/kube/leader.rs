@@ -1,0 +1,109 @@
+//! The work of the replica that leads: the engine, and one reconciler for each namespace that uses Gemel.
+
+use super::builtin::Metadata;
+use super::cache::{Cache, Named};
+use super::cluster::{CALL_TIMEOUT, Cluster};
+use super::provision::Template;
+use super::reconciler::{Context, Reconciler};
+use super::stored::Stored;
+use super::{Error, names, secrets};
+use crate::{Change, Key, engine};
+use gemel_crds::{ConsistencyGroup, Kind, KindName, Object, SwapPlan, VolumePair};
+use gemel_net::{Authority, Identity, Tls};
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::{mpsc, watch};
+use tokio::task::JoinSet;
+
+/// Returns only with an error. Dropping the future stops all of the work.
+pub async fn lead(cluster: &Arc<Cluster>, namespace: &str, mut template: Template) -> Result<(), Error> {
+    let authority = load_authority(cluster, namespace).await?;
+    let tls = Tls::new(&authority.issue(&Identity::Operator)?)?;
+    template.authority = names::digest(authority.cert_pem());
+    let (changes, heard) = mpsc::channel(256);
+    let context = Arc::new(Context { cluster: cluster.clone(), authority, template, changes });
+    tokio::select! {
+        () = engine::run(cluster.clone(), tls, heard) => Err(Error::Stopped("the engine")),
+        () = dispatch(context) => Err(Error::Stopped("a reconciler")),
+    }
+}
+
+async fn load_authority(cluster: &Cluster, namespace: &str) -> Result<Authority, Error> {
+    loop {
+        let loaded = tokio::time::timeout(CALL_TIMEOUT, secrets::authority(cluster.client.clone(), namespace)).await;
+        match loaded.unwrap_or(Err(Error::Timeout)) {
+            Err(error @ (Error::Api(_) | Error::Timeout)) => tracing::warn!("cannot load the authority: {error}"),
+            outcome => return outcome,
+        }
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+}
+
+/// One namespace: what the engine has been told of it, and the way to wake its reconciler.
+#[derive(Default)]
+struct Tenant {
+    groups: Arc<Named<Stored<ConsistencyGroup>>>,
+    pairs: Arc<Named<Stored<VolumePair>>>,
+    plans: Arc<Named<Stored<SwapPlan>>>,
+    wake: Option<watch::Sender<()>>,
+}
+
+/// Returns only if a reconciler has panicked.
+async fn dispatch(context: Arc<Context>) {
+    let cluster = &context.cluster;
+    let (mut tenants, mut reconcilers) = (HashMap::<String, Tenant>::new(), JoinSet::new());
+    let mut changed: BTreeSet<_> =
+        [cluster.groups.homes(), cluster.pairs.homes(), cluster.plans.homes()].concat().into_iter().collect();
+    let mut listed = Some(Change::Listed);
+    loop {
+        for namespace in changed {
+            let tenant = tenants.entry(namespace.clone()).or_default();
+            let mut news = differences(&namespace, &cluster.groups, &mut tenant.groups, Object::Group);
+            news.extend(differences(&namespace, &cluster.pairs, &mut tenant.pairs, Object::Pair));
+            news.extend(differences(&namespace, &cluster.plans, &mut tenant.plans, Object::Plan));
+            for change in news {
+                if let Change::Gone(KindName::ConsistencyGroup, key) = &change {
+                    cluster.reports().remove(key);
+                }
+                let _ = context.changes.send(change).await;
+            }
+            match &tenant.wake {
+                _ if tenant.groups.is_empty() && tenant.pairs.is_empty() && tenant.plans.is_empty() => {
+                    tenants.remove(&namespace);
+                }
+                Some(wake) => wake.send_replace(()),
+                None => {
+                    let wake = tenant.wake.insert(watch::Sender::new(()));
+                    reconcilers.spawn(Reconciler::new(context.clone(), namespace).run(wake.subscribe()));
+                }
+            }
+        }
+        if let Some(listed) = listed.take() {
+            let _ = context.changes.send(listed).await;
+        }
+        changed = tokio::select! {
+            changed = cluster.changed.take() => changed,
+            Some(ended) = reconcilers.join_next() => if ended.is_ok() { BTreeSet::new() } else { return },
+        };
+    }
+}
+
+/// What has become of the objects in `told`, which is brought up to date.
+fn differences<K: Kind>(
+    namespace: &str,
+    cache: &Cache<Stored<K>>,
+    told: &mut Arc<Named<Stored<K>>>,
+    wrap: fn(Box<K>) -> Object,
+) -> Vec<Change> {
+    let old = std::mem::replace(told, cache.at(namespace));
+    if Arc::ptr_eq(&old, told) {
+        return Vec::new();
+    }
+    let gone = old.iter().filter(|(name, old)| {
+        old.valid().is_some() && told.get(*name).and_then(|new| new.valid()).is_none_or(|new| new.uid() != old.uid())
+    });
+    let put = told.iter().filter(|(name, new)| old.get(*name).is_none_or(|old| !Arc::ptr_eq(old, new)));
+    let put = put.filter_map(|(_, new)| Some(Change::Put(wrap(Box::new(new.valid()?.clone())))));
+    gone.map(|(name, _)| Change::Gone(K::NAME, Key::new(namespace, name))).chain(put).collect()
+}

@@ -1,0 +1,115 @@
+//! The names, labels and annotations of what the operator makes.
+//!
+//! Users keep volumes that carry these, so none may change.
+
+use serde_json::{Value, json};
+use xxhash_rust::xxh3::xxh3_64;
+
+pub const DRIVER: &str = "csi.gemel.dev";
+pub const FINALIZER: &str = "gemel.dev/cleanup";
+pub const PORT: u16 = 7400;
+
+pub const ROLE: &str = "gemel.dev/role";
+pub const GROUP: &str = "gemel.dev/group";
+pub const SITE: &str = "gemel.dev/site";
+pub const PAIR: &str = "gemel.dev/pair";
+/// On a PersistentVolume, which has none of its own.
+pub const NAMESPACE: &str = "gemel.dev/namespace";
+
+/// On a PersistentVolume: the policy that it had before it was set to Retain.
+pub const FORMER_POLICY: &str = "gemel.dev/former-reclaim-policy";
+/// On a backing volume: its pair has left the group, so the journals no longer need it.
+pub const LEFT: &str = "gemel.dev/left-group";
+/// On a journal volume, followed by the name of a deleted pair that the journal may still hold.
+pub const REMOVED_PREFIX: &str = "removed.gemel.dev/";
+/// On an application's volume: the count of failed devices up to which pods have been restarted.
+pub const BREAKS: &str = "gemel.dev/breaks-handled";
+/// On a replicator pod: a digest of all but its volumes.
+pub const TEMPLATE: &str = "gemel.dev/template";
+/// On a group: `SITE until TIME`, while that site's replicator is restarted on purpose.
+pub const RESTART: &str = "gemel.dev/restart";
+
+/// The values of [`ROLE`].
+pub mod role {
+    pub const REPLICATOR: &str = "replicator";
+    pub const BINDER: &str = "binder";
+    pub const PLACER: &str = "placer";
+    pub const JOURNAL: &str = "journal";
+    pub const BACKING: &str = "backing";
+    pub const APPLICATION: &str = "application";
+}
+
+pub fn digest(text: &str) -> String {
+    format!("{:016x}", xxh3_64(text.as_bytes()))
+}
+
+/// A DNS label that shows as much of `parts` as fits. The digest tells `a-b, c` from `a, b-c`.
+fn compose(parts: &[&str]) -> String {
+    let readable: String = format!("gemel-{}", parts.join("-")).chars().take(52).collect();
+    format!("{}-{}", readable.trim_end_matches('-'), &digest(&parts.join("/"))[..10])
+}
+
+/// The pod and the Service.
+pub fn replicator(group: &str, site: &str) -> String {
+    compose(&[group, site])
+}
+
+pub fn address(namespace: &str, group: &str, site: &str) -> String {
+    format!("{}.{namespace}.svc:{PORT}", replicator(group, site))
+}
+
+/// The claim for `pair`'s image, or else for the journal.
+pub fn claim(group: &str, site: &str, pair: Option<&str>) -> String {
+    match pair {
+        Some(pair) => compose(&[group, site, "pair", pair]),
+        None => compose(&[group, site, "journal"]),
+    }
+}
+
+pub fn placer(group: &str, site: &str, purpose: &str) -> String {
+    compose(&[group, site, "placer", &digest(purpose)])
+}
+
+pub fn secret(group: &str, role: &str) -> String {
+    compose(&[group, role, "tls"])
+}
+
+pub fn application_volume(pair_uid: &str) -> String {
+    format!("gemel-{pair_uid}")
+}
+
+pub fn labels(role: &str, group: &str, site: Option<&str>, pair: Option<&str>) -> Value {
+    let mut labels = json!({ ROLE: role, GROUP: group });
+    for (key, value) in [(SITE, site), (PAIR, pair)] {
+        if let Some(value) = value {
+            labels[key] = value.into();
+        }
+    }
+    labels
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_are_labels_however_long_their_parts() {
+        let long = ["a".repeat(63), format!("{}-b", "a".repeat(45))];
+        for name in long.iter().flat_map(|long| [replicator(long, long), claim(long, long, Some(long))]) {
+            assert!(gemel_crds::is_label(&name), "{name}");
+        }
+    }
+
+    #[test]
+    fn parts_that_read_alike_get_different_names() {
+        assert_ne!(replicator("a-b", "c"), replicator("a", "b-c"));
+        assert_ne!(claim("a", "b", Some("journal")), claim("a", "b", None));
+        let long = "a".repeat(63);
+        assert_ne!(claim(&long, "east", Some("data")), claim(&long, "east", Some("wal")));
+    }
+
+    #[test]
+    fn names_stay_as_they_were_released() {
+        assert_eq!(address("shop", "bank", "east"), "gemel-bank-east-4d6e534849.shop.svc:7400");
+    }
+}

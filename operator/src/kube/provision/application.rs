@@ -1,0 +1,101 @@
+//! The PersistentVolume and the claim through which an application uses a pair.
+
+use super::claims::{self, Storage};
+use super::{View, is_member};
+use crate::kube::builtin::Metadata;
+use crate::kube::names::{self, role};
+use crate::kube::step::{Kind, Step, Subject, Work};
+use gemel_crds::{ConsistencyGroup, VolumeMode, VolumePair};
+use serde_json::{Value, json};
+
+pub fn offer(view: &View, group: &ConsistencyGroup, pair: &VolumePair, sites: &[Storage], work: &mut Work) {
+    let (name, subject) = (pair.name(), Subject::Pair(pair.name().into()));
+    let volume_name = names::application_volume(pair.uid());
+    let volume = view.volumes.get(&volume_name);
+    match view.claims.get(name) {
+        Some(claim) if claim.spec.volume_name.as_ref() != Some(&volume_name) => {
+            let message = format!("a claim named {name} exists and is not this pair's; delete it, or rename the pair");
+            return work.obstruct(&subject, "ClaimExists", message);
+        }
+        Some(claim) if claim.status.phase == "Bound" => return,
+        // Its volume was deleted. The next one has another UID, so it needs another claim.
+        Some(claim) if claim.status.phase == "Lost" && !claim.is_terminating() => {
+            work.run(&subject, [Step::delete(&**claim)]);
+        }
+        Some(_) => {}
+        None => match volume {
+            Some(volume) if volume.is_terminating() => {}
+            Some(volume) => {
+                if claims::reserve(volume, view.namespace, name, &subject, work) {
+                    work.run(&subject, [claims::claim_for(volume, name, labels(view, pair))])
+                        .announce("Provisioned", format!("pods can mount the claim {name}"));
+                }
+            }
+            // A pod that finds no claim starts as soon as there is one. One that cannot stage backs off for minutes.
+            None if is_member(pair) || sites.iter().all(|storage| is_mounted(view, storage, name)) => {
+                work.run(&subject, [Step::create(Kind::Volume, new_volume(view, group, pair))]);
+            }
+            None => return await_sites(view, name, sites, work),
+        },
+    }
+    work.obstruct(&subject, "Provisioning", format!("waiting for the claim {name} to be bound"));
+}
+
+fn is_mounted(view: &View, storage: &Storage, pair: &str) -> bool {
+    let (slot, pod) = (storage.images.get(pair), view.replicator(&storage.site.name));
+    view.reports.of(&storage.site.name).is_some()
+        && slot
+            .zip(pod)
+            .is_some_and(|(slot, pod)| slot.volume().is_some() && pod.claims().any(|claim| claim == slot.name))
+}
+
+fn await_sites(view: &View, pair: &str, sites: &[Storage], work: &mut Work) {
+    let subject = Subject::Pair(pair.into());
+    let awaited: Vec<_> =
+        sites.iter().filter(|storage| !is_mounted(view, storage, pair)).map(|storage| &storage.site.name).collect();
+    if let Some(obstacle) = awaited.iter().find_map(|site| work.surroundings.sites.get(*site).cloned()) {
+        work.obstruct(&subject, &obstacle.reason, obstacle.message);
+    } else if let Some(site) = awaited.first() {
+        work.obstruct(
+            &subject,
+            "Provisioning",
+            format!("waiting for the replicator at site {site} to mount its volume"),
+        );
+    }
+}
+
+fn labels(view: &View, pair: &VolumePair) -> Value {
+    names::labels(role::APPLICATION, view.name, None, Some(pair.name()))
+}
+
+fn new_volume(view: &View, group: &ConsistencyGroup, pair: &VolumePair) -> Value {
+    let (namespace, name) = (view.namespace, pair.name());
+    let secret = json!({ "namespace": namespace, "name": names::secret(view.name, role::BINDER) });
+    let addresses = group.spec.site_names().map(|site| names::address(namespace, view.name, site));
+    let mut labels = labels(view, pair);
+    labels[names::NAMESPACE] = namespace.into();
+    // Journals that were taken up again have counted the failures of earlier pods.
+    let breaks = view.reports.0.iter().filter_map(|report| Some(report.volumes.get(name)?.breaks)).max().unwrap_or(0);
+    json!({
+        "metadata": {
+            "name": names::application_volume(pair.uid()),
+            "labels": labels,
+            "annotations": { names::BREAKS: breaks.to_string() },
+        },
+        "spec": {
+            "accessModes": ["ReadWriteOnce"],
+            "capacity": { "storage": pair.spec.size.block_bytes().to_string() },
+            "claimRef": { "namespace": namespace, "name": name },
+            "persistentVolumeReclaimPolicy": "Retain",
+            "volumeMode": pair.spec.volume_mode,
+            "csi": {
+                "driver": names::DRIVER,
+                "volumeHandle": format!("{namespace}/{}/{name}/{}", view.name, pair.uid()),
+                "fsType": (pair.spec.volume_mode == VolumeMode::Filesystem).then_some(pair.spec.fs_type),
+                "volumeAttributes": { "addresses": addresses.join(",") },
+                "nodeStageSecretRef": secret,
+                "nodePublishSecretRef": secret,
+            },
+        },
+    })
+}

@@ -1,0 +1,240 @@
+//! The journal and backing claims of one site.
+//!
+//! A claim is given to a replicator only once its volume is set to Retain and labelled with its place. When a claim
+//! is gone, those labels lead a new one back to the same volume.
+
+use super::{View, is_member, is_released};
+use crate::kube::builtin::{Claim, Metadata, Volume};
+use crate::kube::names::{self, role};
+use crate::kube::step::{Kind, Step, Subject, Work};
+use gemel_crds::{ConsistencyGroup, Site};
+use serde_json::{Value, json};
+use std::collections::{BTreeMap, BTreeSet};
+
+/// The claims that a site's replicator should have.
+pub struct Storage<'a> {
+    pub site: &'a Site,
+    pub journal: Slot<'a>,
+    pub images: BTreeMap<&'a str, Slot<'a>>,
+}
+
+/// The place of one claim.
+pub struct Slot<'a> {
+    pub name: String,
+    pub state: State<'a>,
+    /// The journal, or an image that the journal knows.
+    pub needed: bool,
+    /// Whose conditions tell if it does not bind.
+    pub subject: Subject,
+}
+
+pub enum State<'a> {
+    /// About to be made, or to be marked.
+    Settling,
+    /// Has no volume yet.
+    Unbound(&'a Claim),
+    /// Has a volume with data, and cannot be used at the moment.
+    Returning,
+    Ready(&'a Volume),
+}
+
+impl<'a> Storage<'a> {
+    pub fn slots(&self) -> impl Iterator<Item = &Slot<'a>> {
+        [&self.journal].into_iter().chain(self.images.values())
+    }
+}
+
+impl<'a> Slot<'a> {
+    pub fn volume(&self) -> Option<&'a Volume> {
+        if let State::Ready(volume) = self.state { Some(volume) } else { None }
+    }
+}
+
+pub fn settle<'a>(view: &View<'a>, group: &ConsistencyGroup, site: &'a Site, work: &mut Work) -> Storage<'a> {
+    let kept = |role| {
+        let here = |volume: &&Volume| volume.label(names::SITE) == Some(&site.name) && !volume.is_terminating();
+        view.volumes_of(role).filter(here)
+    };
+    let mut kept_images = BTreeMap::<_, Vec<_>>::new();
+    for volume in kept(role::BACKING) {
+        if let Some(pair) = volume.label(names::PAIR).filter(|pair| gemel_crds::is_label(pair)) {
+            kept_images.entry(pair).or_default().push(volume);
+        }
+    }
+    let journal = Place { view, site, pair: None, kept: &kept(role::JOURNAL).collect::<Vec<_>>() };
+    let journal_bytes = group.spec.journal.size.bytes() + group.spec.resync.reserve.bytes();
+    let journal = journal.settle(Some(with_overhead(journal_bytes)), true, work);
+
+    let mut images = BTreeMap::new();
+    for name in view.pairs.keys().chain(kept_images.keys()).copied().collect::<BTreeSet<_>>() {
+        let (pair, kept) = (view.pairs.get(name), kept_images.get(name).map_or(&[][..], Vec::as_slice));
+        let removing = group.status.as_ref().is_some_and(|status| status.removing.contains(name));
+        // The journals can hold a pair that has no object: its namespace was deleted, and it is not applied again yet.
+        let in_journal = kept.iter().any(|volume| volume.annotation(names::LEFT).is_none());
+        let wanted = match pair {
+            Some(pair) if pair.is_terminating() => in_journal && !is_released(pair),
+            // A blank volume must not pass for that of a deleted pair of the same name.
+            Some(pair) => pair.has_finalizer() && !(removing && kept.is_empty()),
+            None => in_journal,
+        };
+        if wanted {
+            let bytes = pair.filter(|pair| !pair.is_terminating()).map(|pair| match site.backing_volume_mode {
+                gemel_crds::VolumeMode::Block => pair.spec.size.block_bytes(),
+                gemel_crds::VolumeMode::Filesystem => with_overhead(pair.spec.size.block_bytes()),
+            });
+            let needed = match pair {
+                Some(pair) => is_member(pair) || (group.record().is_none() && in_journal),
+                None => true,
+            };
+            images.insert(name, Place { view, site, pair: Some(name), kept }.settle(bytes, needed, work));
+        }
+    }
+    Storage { site, journal, images }
+}
+
+/// Leaves room for a filesystem's metadata and reserved blocks, and for the journal's bitmaps.
+fn with_overhead(bytes: u64) -> u64 {
+    (bytes + bytes / 10 + (128 << 20)).next_multiple_of(1 << 20)
+}
+
+struct Place<'a, 'b> {
+    view: &'b View<'a>,
+    site: &'b Site,
+    pair: Option<&'b str>,
+    /// The volumes that are labelled with it.
+    kept: &'b [&'a Volume],
+}
+
+impl<'a> Place<'a, '_> {
+    fn settle(&self, new_bytes: Option<u64>, needed: bool, work: &mut Work) -> Slot<'a> {
+        let name = names::claim(self.view.name, &self.site.name, self.pair);
+        // A pair that is in its group is served by the other site meanwhile, so this is only the site's trouble.
+        let subject = match self.pair {
+            Some(pair) if !needed => Subject::Pair(pair.into()),
+            _ => Subject::Site(self.site.name.clone()),
+        };
+        let state = match (self.view.claims.get(&name), self.kept) {
+            (Some(claim), _) => self.follow(claim, &subject, work),
+            (None, []) => {
+                if let Some(bytes) = new_bytes {
+                    let claim = self.new_claim(&name, bytes);
+                    work.run(&subject, [Step::create(Kind::Claim, claim)]);
+                }
+                State::Settling
+            }
+            (None, [volume]) => {
+                self.take_up(&name, volume, &subject, work);
+                State::Returning
+            }
+            (None, [one, other, ..]) => {
+                let (one, other) = (one.name(), other.name());
+                let message = format!(
+                    "PersistentVolumes {one} and {other} are both labelled for claim {name}; take the label {} off the \
+                     wrong one",
+                    names::ROLE
+                );
+                work.obstruct(&subject, "AmbiguousVolume", message);
+                State::Returning
+            }
+        };
+        Slot { name, state, needed, subject }
+    }
+
+    fn labels(&self) -> Value {
+        let role = if self.pair.is_some() { role::BACKING } else { role::JOURNAL };
+        names::labels(role, self.view.name, Some(&self.site.name), self.pair)
+    }
+
+    fn new_claim(&self, name: &str, bytes: u64) -> Value {
+        let mode = if self.pair.is_some() { self.site.backing_volume_mode } else { Default::default() };
+        json!({
+            "metadata": { "name": name, "labels": self.labels() },
+            "spec": {
+                "accessModes": ["ReadWriteOnce"],
+                "storageClassName": self.site.storage_class_name,
+                "volumeMode": mode,
+                "resources": { "requests": { "storage": bytes.to_string() } },
+            },
+        })
+    }
+
+    fn follow(&self, claim: &'a Claim, subject: &Subject, work: &mut Work) -> State<'a> {
+        let name = claim.name();
+        if claim.is_terminating() {
+            work.obstruct(
+                subject,
+                "ClaimTerminating",
+                format!("claim {name} is being deleted, and will be made again"),
+            );
+            return State::Returning;
+        }
+        if claim.status.phase == "Lost" {
+            let message = format!("the volume of claim {name} is gone; restore it, or delete the claim to start blank");
+            work.obstruct(subject, "ClaimLost", message);
+            return State::Returning;
+        }
+        let Some(volume) = claim.spec.volume_name.as_ref() else { return State::Unbound(claim) };
+        let Some(volume) = self.view.volumes.get(volume).filter(|volume| volume.is_bound_to(claim)) else {
+            work.obstruct(subject, "ClaimPending", format!("claim {name} is not bound to volume {volume} yet"));
+            return if self.kept.is_empty() { State::Unbound(claim) } else { State::Returning };
+        };
+        let policy = &volume.spec.persistent_volume_reclaim_policy;
+        let labelled = volume.is_terminating() || self.kept.iter().any(|kept| kept.name() == volume.name());
+        if labelled && policy == "Retain" && volume.annotation(names::LEFT).is_none() {
+            return State::Ready(volume);
+        }
+        let mut labels = self.labels();
+        labels[names::NAMESPACE] = self.view.namespace.into();
+        let former = volume.annotation(names::FORMER_POLICY).unwrap_or(policy);
+        let patch = json!({
+            "metadata": { "labels": labels, "annotations": { names::FORMER_POLICY: former, names::LEFT: null } },
+            "spec": { "persistentVolumeReclaimPolicy": "Retain" },
+        });
+        work.run(subject, [Step::patch(&**volume, patch)]);
+        if labelled { State::Returning } else { State::Settling }
+    }
+
+    fn take_up(&self, name: &str, volume: &Volume, subject: &Subject, work: &mut Work) {
+        let (namespace, volume_name) = (self.view.namespace, volume.name());
+        let elsewhere =
+            volume.spec.claim_ref.as_ref().filter(|other| other.namespace != namespace || other.name != name);
+        if let Some(other) = elsewhere {
+            let message = format!(
+                "PersistentVolume {volume_name} belongs to claim {}/{} now; give it back, or take its label {} off to \
+                 start blank",
+                other.namespace,
+                other.name,
+                names::ROLE
+            );
+            return work.obstruct(subject, "VolumeTaken", message);
+        }
+        work.obstruct(subject, "ClaimPending", format!("taking up the retained volume {volume_name}"));
+        if reserve(volume, namespace, name, subject, work) {
+            let message = format!("claim {name} takes up the retained volume {volume_name}");
+            work.run(subject, [claim_for(volume, name, self.labels())]).announce("VolumeTakenUp", message);
+        }
+    }
+}
+
+/// Holds `volume` for a claim that does not exist yet, and says whether Kubernetes is ready to bind one at once.
+pub fn reserve(volume: &Volume, namespace: &str, claim: &str, subject: &Subject, work: &mut Work) -> bool {
+    // Releasing it proves that its last claim is gone, which the absence of that claim from a cache does not.
+    if volume.spec.claim_ref.as_ref().is_none_or(|old| old.uid.is_some() && volume.status.phase == "Released") {
+        let reference = json!({ "namespace": namespace, "name": claim, "uid": null, "resourceVersion": null });
+        work.run(subject, [Step::patch(volume, json!({ "spec": { "claimRef": reference } }))]);
+        return false;
+    }
+    volume.status.phase == "Available"
+}
+
+/// Makes a claim that fits `volume` and no other.
+pub fn claim_for(volume: &Volume, name: &str, labels: Value) -> Step {
+    let spec = json!({
+        "volumeName": volume.name(),
+        "accessModes": volume.spec.access_modes,
+        "storageClassName": volume.spec.storage_class_name,
+        "volumeMode": volume.spec.volume_mode,
+        "resources": { "requests": volume.spec.capacity },
+    });
+    Step::create(Kind::Claim, json!({ "metadata": { "name": name, "labels": labels }, "spec": spec }))
+}

@@ -1,0 +1,163 @@
+//! From what the cluster holds of one group to the writes that it calls for. Nothing here does I/O.
+//!
+//! ```text
+//!   claims ──> placement ──> replicators      what the two sites run on
+//!   application, attachments                  what the application runs on
+//!   deletion                                  how each of them ends
+//! ```
+//!
+//! Each pass takes the next step from what it sees, so any operator can go on where another stopped.
+
+mod application;
+mod attachments;
+mod claims;
+mod deletion;
+mod placement;
+mod pods;
+mod replicators;
+#[cfg(test)]
+mod tests;
+
+use super::builtin::{Claim, Metadata, Node, Pod, Service, Volume};
+use super::cache::Named;
+use super::names::{self, role};
+use super::step::{Step, Subject, Work};
+use gemel_control::{Generation, Report, Reports};
+use gemel_crds::{API_VERSION, ConsistencyGroup, PairPhase, VolumePair};
+use k8s_openapi::jiff::{SignedDuration, Timestamp};
+use serde_json::{Value, json};
+use std::collections::BTreeMap;
+
+pub use pods::Template;
+
+/// One group's name, and all that bears on it.
+pub struct View<'a> {
+    pub now: Timestamp,
+    pub template: &'a Template,
+    pub namespace: &'a str,
+    /// Nothing can be created in such a namespace, and its pods go before anything else.
+    pub namespace_terminating: bool,
+    pub name: &'a str,
+    pub group: Option<&'a ConsistencyGroup>,
+    /// The pairs that name the group.
+    pub pairs: BTreeMap<&'a str, &'a VolumePair>,
+    pub reports: Reports<'a>,
+    pub claims: &'a Named<Claim>,
+    pub volumes: &'a Named<Volume>,
+    pub pods: &'a Named<Pod>,
+    pub services: &'a Named<Service>,
+    pub nodes: &'a Named<Node>,
+}
+
+/// Since when things have stood as they do. An operator that starts without this only waits longer.
+#[derive(Default)]
+pub struct Memory {
+    active_silent: Option<Timestamp>,
+    disconnected: BTreeMap<(String, Generation), Timestamp>,
+}
+
+/// The next writes for the group, and what the engine should know of it.
+pub fn provision(view: &View, memory: &mut Memory) -> Work {
+    let mut work = Work::default();
+    memory.active_silent = view.active_report().is_none().then(|| memory.active_silent.unwrap_or(view.now));
+    let running = view.group.filter(|group| !deletion::is_over(view, group, memory));
+    if let Some(group) = view.group {
+        replicators::locate(view, group, &mut work);
+        attachments::tend(view, memory, &mut work);
+    }
+    match running {
+        Some(group) if !group.has_finalizer() && !group.is_terminating() => {
+            work.run(&Subject::Group, [Step::set_finalizer(group, true)]);
+        }
+        Some(group) => run(view, group, &mut work),
+        None => deletion::dismantle(view, &mut work),
+    }
+    for pair in view.pairs.values() {
+        if pair.is_terminating() {
+            deletion::end_pair(view, pair, running.is_some(), &mut work);
+        } else if !pair.has_finalizer() {
+            work.run(&Subject::Pair(pair.name().into()), [Step::set_finalizer(*pair, true)]);
+        }
+    }
+    work
+}
+
+fn run(view: &View, group: &ConsistencyGroup, work: &mut Work) {
+    if deletion::inherit_removals(view, group, work) {
+        return;
+    }
+    replicators::check_selectors(view, group, work);
+    let sites: Vec<_> = group.spec.sites.iter().map(|site| claims::settle(view, group, site, work)).collect();
+    for storage in &sites {
+        placement::place(view, group, storage, work);
+    }
+    replicators::run(view, group, &sites, work);
+    for pair in view.pairs.values().filter(|pair| !pair.is_terminating()) {
+        application::offer(view, group, pair, &sites, work);
+    }
+}
+
+/// Whether the pair has joined its group.
+fn is_member(pair: &VolumePair) -> bool {
+    pair.status.as_ref().is_some_and(|status| status.phase != PairPhase::Simplex && !status.released)
+}
+
+fn is_released(pair: &VolumePair) -> bool {
+    pair.is_terminating() && pair.status.as_ref().is_some_and(|status| status.released)
+}
+
+/// The metadata of an object that the garbage collector may take with the group. No claim is such an object.
+fn owned_by(group: &ConsistencyGroup, name: &str, labels: Value) -> Value {
+    json!({ "name": name, "labels": labels, "ownerReferences": [owner("ConsistencyGroup", group.name(), group.uid())] })
+}
+
+pub fn owner(kind: &str, name: &str, uid: &str) -> Value {
+    json!({ "apiVersion": API_VERSION, "kind": kind, "name": name, "uid": uid, "controller": true })
+}
+
+impl<'a> View<'a> {
+    fn since(&self, time: Timestamp) -> SignedDuration {
+        self.now.duration_since(time)
+    }
+
+    fn active_report(&self) -> Option<&'a Report> {
+        let record = self.group?.record()?;
+        self.reports.of(&record.active).filter(|report| record.names(report))
+    }
+
+    fn is_lost(&self, node: &str) -> bool {
+        self.nodes.get(node).is_none_or(|node| !node.is_ready())
+    }
+
+    fn is_stranded(&self, pod: &Pod) -> bool {
+        pod.node().is_some_and(|node| self.is_lost(node))
+    }
+
+    fn is_ours(&self, object: &impl Metadata, role: &str) -> bool {
+        object.has_role(role) && object.label(names::GROUP) == Some(self.name)
+    }
+
+    fn replicator(&self, site: &str) -> Option<&'a Pod> {
+        self.pods.get(&names::replicator(self.name, site)).map(|pod| &**pod)
+    }
+
+    /// The group's journal or backing volumes. Only the operator and a cluster's administrators can label one.
+    fn volumes_of(&self, role: &'static str) -> impl Iterator<Item = &'a Volume> {
+        let ours = move |volume: &&Volume| {
+            self.is_ours(*volume, role) && volume.label(names::NAMESPACE) == Some(self.namespace)
+        };
+        self.volumes.values().map(|volume| &**volume).filter(ours)
+    }
+
+    /// The claim that was made for the application, as opposed to any other of that name.
+    fn application_claim(&self, pair: &str) -> Option<&'a Claim> {
+        self.claims.get(pair).map(|claim| &**claim).filter(|claim| self.is_ours(*claim, role::APPLICATION))
+    }
+
+    /// The unfinished pods that name the pair's claim.
+    fn users(&self, pair: &str) -> impl Iterator<Item = &'a Pod> {
+        let ours = self.application_claim(pair).is_some();
+        let uses = move |pod: &&Pod| ours && !pod.is_finished() && pod.claims().any(|claim| claim == pair);
+        self.pods.values().map(|pod| &**pod).filter(uses)
+    }
+}

@@ -1,0 +1,214 @@
+//! Keeping one replicator pod at each site, and restarting them in turn when they must change.
+
+use super::claims::{State, Storage};
+use super::{View, placement, pods};
+use crate::kube::builtin::{Metadata, Pod};
+use crate::kube::names::{self, role};
+use crate::kube::step::{Step, Subject, Work};
+use gemel_control::Image;
+use gemel_crds::ConsistencyGroup;
+use k8s_openapi::jiff::{SignedDuration, Timestamp};
+use serde_json::json;
+use std::collections::BTreeSet;
+use std::net::{IpAddr, SocketAddr};
+
+/// A restart waits for more claims until none has been made or bound for this long.
+const BATCH: SignedDuration = SignedDuration::from_secs(20);
+/// How long the other site waits for the group to be Protected again after a restart.
+const RESTART_DEADLINE: SignedDuration = SignedDuration::from_secs(60);
+
+/// Tells the engine where the replicators are. A pod's own address works before its Service does, and without DNS.
+pub fn locate(view: &View, group: &ConsistencyGroup, work: &mut Work) {
+    for site in group.spec.site_names() {
+        let pod = view.replicator(site).filter(|pod| !pod.is_finished());
+        if let Some(address) = pod.and_then(|pod| pod.status.pod_ip.as_ref()?.parse::<IpAddr>().ok()) {
+            work.surroundings.addresses.insert(site.into(), SocketAddr::new(address, names::PORT).to_string());
+        }
+    }
+}
+
+pub fn check_selectors(view: &View, group: &ConsistencyGroup, work: &mut Work) {
+    for site in
+        group.spec.sites.iter().filter(|site| !view.nodes.values().any(|node| node.matches(&site.node_selector)))
+    {
+        let selector: Vec<_> = site.node_selector.iter().map(|(key, value)| format!("{key}={value}")).collect();
+        let message = format!("the nodeSelector of site {} matches no node: {}", site.name, selector.join(","));
+        work.obstruct(&Subject::Site(site.name.clone()), "NoMatchingNode", &message);
+        for pair in view.pairs.values().filter(|pair| !super::is_member(pair)) {
+            work.obstruct(&Subject::Pair(pair.name().into()), "NoMatchingNode", &message);
+        }
+    }
+}
+
+pub fn run(view: &View, group: &ConsistencyGroup, sites: &[Storage], work: &mut Work) {
+    for storage in sites {
+        keep(view, group, storage, work);
+        explain(view, storage, work);
+    }
+    let restarting = restart_in_progress(view, group, work);
+    if restarting || is_batching(view, sites) || group.record().is_some_and(|record| record.swap.is_some()) {
+        return;
+    }
+    let mut in_turn: Vec<_> = sites.iter().map(|storage| (storage, outdated(view, group, storage, sites))).collect();
+    let active = group.record().map_or(group.spec.site_names()[0], |record| &record.active);
+    in_turn.sort_by_key(|(storage, _)| storage.site.name == active);
+    let [(standby, standby_cause), (active, active_cause)] = &in_turn[..] else { return };
+    let answers = |storage: &Storage| view.reports.of(&storage.site.name).is_some();
+    let (storage, cause) = match (standby_cause, active_cause) {
+        (Some(cause), _) => (standby, cause),
+        // A standby that does not come back is a warning of what the same change would do to the active site.
+        (None, Some(cause)) if answers(standby) || !answers(active) => (active, cause),
+        (None, Some(cause @ Cause::ClaimDeleted)) if is_absent(view, standby) => (active, cause),
+        _ => return,
+    };
+    restart(view, group, storage, cause, work);
+}
+
+fn keep(view: &View, group: &ConsistencyGroup, storage: &Storage, work: &mut Work) {
+    let (site, subject) = (storage.site, Subject::Site(storage.site.name.clone()));
+    if !view.services.contains_key(&names::replicator(view.name, &site.name)) {
+        work.run(&subject, [pods::service(view, group, site)]);
+    }
+    match view.replicator(&site.name) {
+        Some(pod) if !view.is_ours(pod, role::REPLICATOR) => {
+            work.obstruct(&subject, "NameTaken", format!("pod {} is not Gemel's; delete it", pod.name()));
+        }
+        Some(pod) if pod.is_terminating() => {}
+        Some(pod) if pod.is_finished() => drop(work.run(&subject, [Step::delete(pod)])),
+        // It would wait for that claim for ever, and keep it from going.
+        Some(pod) if !pod.is_running() && lacks_claim(view, pod) => drop(work.run(&subject, [Step::delete(pod)])),
+        Some(_) => drop(work.run(&subject, [Step::certify(group)])),
+        None if can_start(view, group, storage) => {
+            work.run(&subject, [Step::certify(group), pods::replicator(view, group, storage)]);
+        }
+        None => {}
+    }
+}
+
+/// A replicator waits for data that it had, but not for a claim that may never bind.
+fn can_start(view: &View, group: &ConsistencyGroup, storage: &Storage) -> bool {
+    let gathering = placement::is_gathering(view, group, storage);
+    let awaited = storage.images.values().any(|slot| match slot.state {
+        State::Ready(_) => false,
+        State::Returning => gathering || slot.needed,
+        State::Settling | State::Unbound(_) => gathering,
+    });
+    storage.journal.volume().is_some() && !awaited && !placement::is_arriving(view, group)
+}
+
+fn explain(view: &View, storage: &Storage, work: &mut Work) {
+    let (site, subject) = (&storage.site.name, Subject::Site(storage.site.name.clone()));
+    let Some(pod) = view.replicator(site) else { return };
+    let name = pod.name();
+    if let Some(node) = pod.node().filter(|node| view.is_lost(node)) {
+        work.obstruct(&subject, "NodeLost", format!("pod {name} of site {site} is on node {node}, which is not Ready"));
+    } else if let Some(refusal) = pod.unschedulable() {
+        work.obstruct(&subject, "Unschedulable", format!("pod {name} of site {site} fits no node: {refusal}"));
+    } else if let Some(failure) = pod.failure() {
+        let message = format!("pod {name} of site {site} does not start: {}: {}", failure.reason, failure.message);
+        work.obstruct(&subject, "ReplicatorFailing", message);
+    }
+    for (pair, image) in view.reports.of(site).iter().flat_map(|report| &report.candidates) {
+        let volume = storage.images.get(pair.as_str()).and_then(|slot| slot.volume());
+        let is_device = volume.is_some_and(|volume| volume.spec.volume_mode == "Block");
+        if is_device && matches!(image, Image::Unusable(why) if why.contains("ermission denied")) {
+            let message = format!(
+                "the replicator at site {site} may not open a Block claim; set runAsRoot for that site, or \
+                 device_ownership_from_security_context in the container runtime"
+            );
+            work.obstruct(&Subject::Pair(pair.clone()), "DeviceNotPermitted", message);
+        }
+    }
+}
+
+#[derive(Debug)]
+enum Cause {
+    ClaimDeleted,
+    ClaimsAdded,
+    Settings,
+}
+
+fn lacks_claim(view: &View, pod: &Pod) -> bool {
+    pod.claims().any(|claim| view.claims.get(claim).is_none_or(|claim| claim.is_terminating()))
+}
+
+fn outdated(view: &View, group: &ConsistencyGroup, storage: &Storage, sites: &[Storage]) -> Option<Cause> {
+    let site = storage.site;
+    let pod = view.replicator(&site.name).filter(|pod| view.is_ours(*pod, role::REPLICATOR))?;
+    if pod.is_terminating()
+        || view.is_stranded(pod)
+        || !view.nodes.values().any(|node| node.matches(&site.node_selector))
+    {
+        return None;
+    }
+    let mounted: BTreeSet<_> = pod.claims().collect();
+    // A new pair is worth a restart only once it can join.
+    let everywhere =
+        |pair| sites.iter().all(|storage| storage.images.get(pair).is_some_and(|slot| slot.volume().is_some()));
+    let mut missing =
+        storage.images.iter().filter(|(_, slot)| slot.volume().is_some() && !mounted.contains(&*slot.name));
+    if lacks_claim(view, pod) {
+        Some(Cause::ClaimDeleted)
+    } else if missing.any(|(pair, slot)| slot.needed || everywhere(pair)) {
+        Some(Cause::ClaimsAdded)
+    } else {
+        (pod.annotation(names::TEMPLATE) != Some(&pods::digest(view, group, site))).then_some(Cause::Settings)
+    }
+}
+
+/// Whether more claims are on their way that the same restart could take.
+fn is_batching(view: &View, sites: &[Storage]) -> bool {
+    let slots = || sites.iter().flat_map(Storage::slots);
+    let is_recent = |time| view.since(time) < BATCH;
+    let coming = slots().any(|slot| matches!(slot.state, State::Settling | State::Unbound(_)));
+    let progress = slots().any(|slot| {
+        view.claims.get(&slot.name).is_some_and(|claim| is_recent(claim.created()))
+            || slot.volume().is_some_and(|volume| is_recent(volume.created()))
+    });
+    let newest_pair = view.pairs.values().map(|pair| pair.created()).max();
+    (coming && (progress || newest_pair.is_some_and(is_recent)))
+        || newest_pair.is_some_and(|time| placement::has_just_come(view, time))
+}
+
+/// Whether the site has nowhere to run, as opposed to a replicator that fails.
+fn is_absent(view: &View, storage: &Storage) -> bool {
+    view.replicator(&storage.site.name).is_none_or(|pod| view.is_stranded(pod) || pod.unschedulable().is_some())
+}
+
+/// Whether a recorded restart still holds up the next one. Clears the record of one that does not.
+fn restart_in_progress(view: &View, group: &ConsistencyGroup, work: &mut Work) -> bool {
+    let Some(recorded) = group.annotation(names::RESTART) else { return false };
+    let restart = recorded.split_once(" until ").and_then(|(site, time)| Some((site, time.parse::<Timestamp>().ok()?)));
+    let pending = restart.is_some_and(|(site, deadline)| {
+        let began = deadline.checked_sub(RESTART_DEADLINE).unwrap_or(deadline);
+        let replaced = view.replicator(site).is_some_and(|pod| !pod.is_terminating() && pod.created() >= began);
+        let recovered = match group.record() {
+            Some(record) if group.spec.suspend.is_none() => {
+                record.protection(group.spec.max_lag.millis(), view.reports).is_ok()
+            }
+            _ => view.reports.0.len() == 2,
+        };
+        let running = view.replicator(site).is_some_and(Pod::is_running);
+        (-RESTART_DEADLINE * 2..SignedDuration::ZERO).contains(&view.since(deadline))
+            && !(replaced && running && recovered)
+    });
+    if !pending {
+        work.run(&Subject::Group, [Step::annotate(group, names::RESTART, None)]);
+    }
+    true
+}
+
+fn restart(view: &View, group: &ConsistencyGroup, storage: &Storage, cause: &Cause, work: &mut Work) {
+    let site = &storage.site.name;
+    let Some(pod) = view.replicator(site) else { return };
+    let deadline = Timestamp::from_second((view.now + RESTART_DEADLINE).as_second()).unwrap_or(view.now);
+    // By compare-and-swap, so that no swap has begun and no site has changed its role since this was decided.
+    let record = json!({ "metadata": { "annotations": { names::RESTART: format!("{site} until {deadline}") } } });
+    let cause = match cause {
+        Cause::ClaimDeleted => "to let go of deleted claims",
+        Cause::ClaimsAdded => "to mount new claims",
+        Cause::Settings => "with new settings",
+    };
+    work.run(&Subject::Group, [Step::patch(group, record), Step::delete(pod)])
+        .announce("RestartingReplicator", format!("restarting the replicator at site {site} {cause}"));
+}

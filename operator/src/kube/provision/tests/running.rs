@@ -1,0 +1,216 @@
+use super::scene::*;
+use crate::kube::names;
+use crate::kube::step::Verb;
+use serde_json::json;
+
+const NOTHING: [&str; 0] = [];
+
+fn restart_of(site: &str) -> [String; 2] {
+    ["update group bank".into(), format!("delete pod {}", replicator(site))]
+}
+
+#[test]
+fn a_healthy_group_calls_for_nothing() {
+    let work = Scene::in_use().decide_after(3600);
+    assert_eq!(steps(&work), NOTHING);
+    assert_eq!(work.surroundings.addresses.len(), 2);
+    assert!(work.surroundings.sites.is_empty() && work.surroundings.pairs.is_empty());
+}
+
+#[test]
+fn no_replicator_gets_a_volume_before_it_is_retained() {
+    let mut scene = Scene::new();
+    scene.add_claim("west", None);
+    let journal = scene.bind("east", None);
+    journal["spec"]["persistentVolumeReclaimPolicy"] = "Delete".into();
+    (journal["metadata"]["labels"], journal["metadata"]["annotations"]) = (json!({}), json!({}));
+    let work = scene.decide();
+    let patch = body(&work, &volume("east", None));
+    assert_eq!(patch["spec"]["persistentVolumeReclaimPolicy"], "Retain");
+    assert_eq!(patch["metadata"]["annotations"][names::FORMER_POLICY], "Delete");
+    assert!(!steps(&work).contains(&format!("create pod {}", replicator("east"))));
+}
+
+#[test]
+fn a_claim_that_only_names_a_volume_gives_no_hold_on_it() {
+    let mut scene = Scene::in_use();
+    scene.add_pair("other");
+    let foreign = scene.bind("east", Some("other"));
+    (foreign["spec"]["claimRef"]["uid"], foreign["metadata"]["labels"]) = ("a stranger's".into(), json!({}));
+    assert!(!steps(&scene.decide()).iter().any(|step| step.contains("volume")));
+}
+
+#[test]
+fn a_retained_volume_is_taken_up_only_in_its_own_namespace() {
+    let mut scene = Scene::new();
+    for site in SITES {
+        scene.bind(site, None)["status"]["phase"] = "Released".into();
+    }
+    scene.claims.clear();
+    entry(&mut scene.volumes, &volume("west", None))["metadata"]["labels"][names::NAMESPACE] = "other".into();
+    let work = scene.decide();
+    assert_eq!(steps(&work), ["update volume pv-east-journal".into(), format!("create claim {}", claim("west", None))]);
+    assert!(body(&work, &claim("west", None))["spec"]["volumeName"].is_null());
+
+    let journal = entry(&mut scene.volumes, &volume("east", None));
+    (journal["spec"]["claimRef"]["uid"], journal["status"]["phase"]) = (json!(null), "Available".into());
+    assert_eq!(body(&scene.decide(), &claim("east", None))["spec"]["volumeName"], "pv-east-journal");
+}
+
+#[test]
+fn a_replicator_mounts_the_volumes_of_pairs_that_are_not_applied_again_yet() {
+    let mut scene = Scene::in_use();
+    scene.pairs.clear();
+    scene.pods.clear();
+    assert!(body(&scene.decide(), &replicator("east")).to_string().contains(&claim("east", Some("data"))));
+}
+
+#[test]
+fn a_claim_that_cannot_bind_restarts_nothing_and_delays_no_replicator() {
+    let mut scene = Scene::in_use();
+    scene.add_pair("new");
+    scene.bind("east", Some("new"));
+    scene.add_claim("west", Some("new"))["spec"]["storageClassName"] = "none".into();
+    let work = scene.decide_after(600);
+    let [placer] = &steps(&work)[..] else { panic!("{:?}", steps(&work)) };
+    let placer = body(&work, placer.strip_prefix("create pod ").unwrap());
+    assert!(placer["spec"]["affinity"].to_string().contains(r#"["west"]"#));
+    let obstacle = &work.surroundings.pairs["new"];
+    assert!(obstacle.reason == "ClaimPending" && obstacle.message.contains(r#""none""#), "{obstacle:?}");
+    assert!(work.surroundings.sites.is_empty());
+
+    scene.pods.remove(&replicator("west"));
+    assert!(!body(&scene.decide(), &replicator("west")).to_string().contains(&claim("west", Some("new"))));
+}
+
+#[test]
+fn new_claims_restart_the_standby_and_once_it_is_back_the_active_site() {
+    let mut scene = Scene::in_use();
+    scene.add_pair("new");
+    SITES.into_iter().for_each(|site| _ = scene.bind(site, Some("new")));
+    let work = scene.decide();
+    assert_eq!(steps(&work), restart_of("west"));
+
+    scene.group["metadata"]["annotations"] = body(&work, "bank")["metadata"]["annotations"].clone();
+    scene.restart("west");
+    scene.reports[0].in_step = false;
+    assert_eq!(steps(&scene.decide_after(30)), NOTHING);
+    scene.reports[0].in_step = true;
+    assert_eq!(steps(&scene.decide()), ["update group bank"]);
+    scene.group["metadata"]["annotations"] = json!({});
+    assert_eq!(steps(&scene.decide()), restart_of("east"));
+}
+
+#[test]
+fn a_restart_waits_a_while_for_other_claims() {
+    let mut scene = Scene::in_use();
+    let now = scene.now.to_string();
+    for (pair, site) in ["one", "two"].into_iter().flat_map(|pair| SITES.map(|site| (pair, site))) {
+        scene.add_pair(pair);
+        scene.add_claim(site, Some(pair))["metadata"]["creationTimestamp"] = now.clone().into();
+        scene.bind(site, Some("one"));
+    }
+    assert!(!steps(&scene.decide_after(10)).contains(&restart_of("west")[1]));
+    assert!(steps(&scene.decide_after(10)).contains(&restart_of("west")[1]));
+}
+
+#[test]
+fn an_image_that_fails_on_the_standby_never_reaches_the_active_site() {
+    let mut scene = Scene::in_use();
+    scene.template.image = "broken".into();
+    assert_eq!(steps(&scene.decide()), restart_of("west"));
+    scene.restart("west");
+    scene.reports.pop();
+    assert_eq!(steps(&scene.decide_after(3600)), NOTHING);
+}
+
+#[test]
+fn nothing_restarts_during_a_swap() {
+    let mut scene = Scene::in_use();
+    scene.template.image = "new".into();
+    scene.group["status"]["record"]["swap"] =
+        json!({ "plan": "bank", "planUid": "", "id": "1", "failover": false, "allowDataLoss": false });
+    assert_eq!(steps(&scene.decide()), NOTHING);
+}
+
+#[test]
+fn a_selector_that_matches_no_node_is_named_and_takes_no_replicator_down() {
+    let mut scene = Scene::in_use();
+    scene.group["spec"]["sites"][0]["nodeSelector"]["zone"] = "north".into();
+    let work = scene.decide();
+    assert_eq!(steps(&work), NOTHING);
+    assert!(work.surroundings.sites["east"].message.ends_with("matches no node: zone=north"));
+}
+
+#[test]
+fn a_claim_of_the_pairs_name_is_neither_used_nor_deleted() {
+    let mut scene = Scene::in_use();
+    entry(&mut scene.claims, "data")["spec"]["volumeName"] = "mine".into();
+    assert_eq!(scene.decide().surroundings.pairs["data"].reason, "ClaimExists");
+    terminate(entry(&mut scene.pairs, "data"));
+    assert_eq!(steps(&scene.decide()), NOTHING);
+}
+
+#[test]
+fn the_configuration_of_a_full_group_fits_into_one_argument() {
+    let mut scene = Scene::in_use();
+    for index in 1..gemel_crds::MAX_PAIRS {
+        let pair = format!("{index:063}");
+        scene.add_pair(&pair);
+        scene.bind("east", Some(&pair))["spec"]["volumeMode"] = "Block".into();
+    }
+    scene.restart("east");
+    let config = scene.pods[&replicator("east")]["spec"]["containers"][0]["args"][2].as_str().unwrap();
+    assert!((100 << 10..127 << 10).contains(&config.len()), "{}", config.len());
+}
+
+fn disconnect(scene: &mut Scene) {
+    scene.reports[0].volumes.get_mut("data").unwrap().attachment.as_mut().unwrap().connected = false;
+}
+
+#[test]
+fn a_node_is_not_fenced_while_it_is_connected_or_ready() {
+    let (mut unready, mut disconnected) = (Scene::in_use(), Scene::in_use());
+    unready.lose("east");
+    disconnect(&mut disconnected);
+    for work in [unready.decide_after(3600), disconnected.decide_after(3600)] {
+        assert!(steps(&work).is_empty() && work.surroundings.lost_nodes.is_empty());
+    }
+}
+
+#[test]
+fn a_lost_node_loses_its_pods_and_then_its_attachments() {
+    let mut scene = Scene::in_use();
+    scene.add_user("successor", "west");
+    scene.lose("east");
+    disconnect(&mut scene);
+    assert_eq!(steps(&scene.decide_after(9)), NOTHING);
+    let work = scene.decide_after(1);
+    assert_eq!(steps(&work), ["delete pod app"]);
+    assert!(matches!(work.tasks[0].steps[0].verb, Verb::Delete { force: true, .. }));
+    assert!(work.surroundings.lost_nodes.is_empty());
+    scene.pods.remove("app");
+    assert!(scene.decide().surroundings.lost_nodes.contains("east"));
+}
+
+#[test]
+fn an_attachment_that_no_pod_and_no_binder_holds_is_fenced() {
+    let mut scene = Scene::in_use();
+    scene.pods.remove("app");
+    disconnect(&mut scene);
+    assert!(scene.decide_after(29).surroundings.lost_nodes.is_empty());
+    assert!(scene.decide_after(1).surroundings.lost_nodes.contains("east"));
+}
+
+#[test]
+fn a_failed_device_restarts_the_pods_on_its_node_once() {
+    let mut scene = Scene::in_use();
+    scene.add_user("elsewhere", "west");
+    let state = scene.reports[0].volumes.get_mut("data").unwrap();
+    (state.breaks, state.broken_on) = (1, Some("east".into()));
+    let work = scene.decide();
+    assert_eq!(steps(&work), ["delete pod app", "update volume gemel-uid-data"]);
+    entry(&mut scene.volumes, "gemel-uid-data")["metadata"]["annotations"] =
+        body(&work, "gemel-uid-data")["metadata"]["annotations"].clone();
+    assert_eq!(steps(&scene.decide()), NOTHING);
+}

@@ -1,0 +1,223 @@
+//! Provisions one namespace, again and again: looks, decides, writes.
+
+use super::Error;
+use super::builtin::Metadata;
+use super::cache::CLUSTER;
+use super::cluster::Cluster;
+use super::provision::{Memory, Template, View, provision};
+use super::step::{Step, Subject, Task, Verb, Work};
+use crate::{Change, Driver, Event, Key, Obstacle};
+use futures::StreamExt;
+use gemel_control::Reports;
+use gemel_crds::SwapPlan;
+use gemel_net::Authority;
+use k8s_openapi::api::core::v1::ObjectReference;
+use k8s_openapi::jiff::Timestamp;
+use kube::Resource;
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::{mpsc, watch};
+use tokio::time::{Instant, sleep, timeout};
+
+/// Reports, nodes and the passing of time wake nobody, so they are looked at this often.
+const TICK: Duration = Duration::from_secs(1);
+const DEBOUNCE: Duration = Duration::from_millis(25);
+const MAX_BACKOFF: Duration = Duration::from_secs(30);
+/// Secrets are not watched, which would take the right to list every Secret in the cluster.
+const CERTIFY_EVERY: Duration = Duration::from_secs(20);
+/// Keeps a pass short, so that a thousand new pairs do not delay a replicator's return.
+const TASKS_PER_PASS: usize = 128;
+const TASKS_AT_ONCE: usize = 16;
+/// A conflict is routine, until it has come this many times in a row.
+const CONFLICTS_TOLERATED: u32 = 5;
+
+pub struct Context {
+    pub cluster: Arc<Cluster>,
+    pub authority: Authority,
+    pub template: Template,
+    pub changes: mpsc::Sender<Change>,
+}
+
+pub struct Reconciler {
+    context: Arc<Context>,
+    namespace: String,
+    /// By the group's UID, as is `certified`.
+    memories: HashMap<String, Memory>,
+    certified: HashMap<String, Instant>,
+    /// By the task's last step.
+    failures: HashMap<String, Failure>,
+}
+
+struct Failure {
+    count: u32,
+    retry_at: Instant,
+    shown: Option<String>,
+}
+
+/// A task, with the object that its Events are about.
+struct Job {
+    id: String,
+    task: Task,
+    about: Option<ObjectReference>,
+}
+
+impl Reconciler {
+    pub fn new(context: Arc<Context>, namespace: String) -> Self {
+        Self { context, namespace, memories: HashMap::new(), certified: HashMap::new(), failures: HashMap::new() }
+    }
+
+    /// Runs until the sender of `wake` is dropped.
+    pub async fn run(mut self, mut wake: watch::Receiver<()>) {
+        loop {
+            let (jobs, news) = self.decide();
+            for change in news {
+                let _ = self.context.changes.send(change).await;
+            }
+            self.carry_out(jobs).await;
+            if let Ok(Err(_)) = timeout(TICK, wake.changed()).await {
+                return;
+            }
+            sleep(DEBOUNCE).await;
+            wake.mark_unchanged();
+        }
+    }
+
+    fn decide(&mut self) -> (Vec<Job>, Vec<Change>) {
+        let (cluster, namespace, now) = (&self.context.cluster, self.namespace.as_str(), Timestamp::now());
+        let (groups, pairs, plans) =
+            (cluster.groups.at(namespace), cluster.pairs.at(namespace), cluster.plans.at(namespace));
+        let (claims, volumes, pods) =
+            (cluster.claims.at(namespace), cluster.volumes.at(namespace), cluster.pods.at(namespace));
+        let (services, nodes) = (cluster.services.at(namespace), cluster.nodes.at(CLUSTER));
+        let namespace_terminating = cluster.namespaces.at(namespace).values().any(|it| it.is_terminating());
+
+        let mut alone: Vec<_> = groups.values().filter_map(|group| group.excuse(now)).collect();
+        alone.extend(pairs.values().filter_map(|pair| pair.excuse(now)));
+        alone.extend(plans.values().filter_map(|plan| plan.valid().map_or_else(|| plan.excuse(now), guard_plan)));
+        let mut work = Work::default();
+        alone.into_iter().for_each(|step| _ = work.run(&Subject::Group, [step]));
+        let mut jobs: Vec<_> = work.tasks.into_iter().filter_map(|task| Job::new(task, None)).collect();
+
+        let mut members: BTreeMap<&str, BTreeMap<_, _>> =
+            groups.keys().map(|name| (&**name, BTreeMap::new())).collect();
+        for pair in pairs.values().filter_map(|pair| pair.valid()) {
+            members.entry(&pair.spec.group).or_default().insert(pair.name(), pair);
+        }
+        let (mut news, mut memories) = (Vec::new(), std::mem::take(&mut self.memories));
+        for (name, pairs) in members {
+            let group = match groups.get(name).map(|stored| stored.valid()) {
+                Some(None) => continue,
+                stored => stored.flatten(),
+            };
+            let key = Key::new(namespace, name);
+            let reports = cluster.reports().get(&key).cloned().unwrap_or_default();
+            let view = View {
+                now,
+                template: &self.context.template,
+                namespace,
+                namespace_terminating,
+                name,
+                group,
+                pairs,
+                reports: Reports(&reports),
+                claims: &claims,
+                volumes: &volumes,
+                pods: &pods,
+                services: &services,
+                nodes: &nodes,
+            };
+            let uid = group.map_or("", |group| group.uid());
+            let mut memory = memories.remove(uid).unwrap_or_default();
+            let Work { tasks, mut surroundings } = provision(&view, &mut memory);
+            self.memories.insert(uid.into(), memory);
+            for task in tasks {
+                let about = match &task.subject {
+                    Subject::Pair(pair) => view.pairs.get(pair.as_str()).map(|pair| pair.object_ref(&())),
+                    _ => group.map(|group| group.object_ref(&())),
+                };
+                let Some(job) = Job::new(task, about) else { continue };
+                if let Some(message) = self.failures.get(&job.id).and_then(|failure| failure.shown.as_ref()) {
+                    let obstacle = Obstacle::new("ProvisioningFailed", message);
+                    match &job.task.subject {
+                        Subject::Site(site) => _ = surroundings.sites.insert(site.clone(), obstacle),
+                        Subject::Pair(pair) => _ = surroundings.pairs.insert(pair.clone(), obstacle),
+                        Subject::Group => {}
+                    }
+                }
+                jobs.push(job);
+            }
+            news.extend(group.map(|_| Change::Surroundings(key, surroundings)));
+        }
+        (jobs, news)
+    }
+
+    async fn carry_out(&mut self, mut jobs: Vec<Job>) {
+        let now = Instant::now();
+        self.failures = jobs.iter().filter_map(|job| self.failures.remove_entry(&job.id)).collect();
+        self.certified.retain(|_, when| now - *when < CERTIFY_EVERY);
+        jobs.retain(|job| self.failures.get(&job.id).is_none_or(|failure| failure.retry_at <= now));
+        jobs.retain(|job| match &job.task.steps[..] {
+            [Step { verb: Verb::Certify { uid }, .. }] if self.certified.contains_key(uid) => false,
+            [Step { verb: Verb::Certify { uid }, .. }] => self.certified.insert(uid.clone(), now).is_none(),
+            _ => true,
+        });
+        jobs.sort_by_key(|job| matches!(job.task.subject, Subject::Pair(_)));
+        jobs.truncate(TASKS_PER_PASS);
+
+        let (context, namespace) = (&*self.context, self.namespace.as_str());
+        let attempts: Vec<_> = jobs.iter().map(|job| job.attempt(context, namespace)).collect();
+        let outcomes: Vec<_> = futures::stream::iter(attempts).buffered(TASKS_AT_ONCE).collect().await;
+        for (job, outcome) in jobs.iter().zip(outcomes) {
+            let Err((step, error)) = outcome else {
+                self.failures.remove(&job.id);
+                continue;
+            };
+            let failure =
+                self.failures.entry(job.id.clone()).or_insert(Failure { count: 0, retry_at: now, shown: None });
+            failure.count = failure.count.saturating_add(1);
+            let first = if error.is_conflict() { DEBOUNCE / 2 } else { TICK / 2 };
+            failure.retry_at = Instant::now() + MAX_BACKOFF.min(first * (1 << failure.count.min(16)));
+            let message = format!("cannot {step}: {error}");
+            if (!error.is_conflict() || failure.count > CONFLICTS_TOLERATED) && failure.shown.as_ref() != Some(&message)
+            {
+                failure.shown = Some(message.clone());
+                job.tell(context, namespace, Event { warning: true, reason: "ProvisioningFailed".into(), message });
+            }
+        }
+    }
+}
+
+impl Job {
+    fn new(task: Task, about: Option<ObjectReference>) -> Option<Self> {
+        Some(Self { id: task.steps.last()?.to_string(), task, about })
+    }
+
+    async fn attempt(&self, context: &Context, namespace: &str) -> Result<(), (&Step, Error)> {
+        for step in &self.task.steps {
+            context.cluster.take(namespace, step, &context.authority).await.map_err(|error| (step, error))?;
+        }
+        self.task.event.iter().for_each(|event| self.tell(context, namespace, event.clone()));
+        Ok(())
+    }
+
+    fn tell(&self, context: &Context, namespace: &str, event: Event) {
+        match event.warning {
+            true => tracing::warn!(namespace, "{}", event.message),
+            false => tracing::info!(namespace, "{}", event.message),
+        }
+        if let Some(about) = self.about.clone() {
+            let cluster = context.cluster.clone();
+            tokio::spawn(async move { cluster.publish(about, event).await });
+        }
+    }
+}
+
+/// A plan holds the decision of its swap, so it stays until every group has heard it.
+fn guard_plan(plan: &SwapPlan) -> Option<Step> {
+    match (plan.is_terminating(), plan.has_finalizer()) {
+        (false, false) => Some(Step::set_finalizer(plan, true)),
+        (true, true) if plan.attempt().is_none() => Some(Step::set_finalizer(plan, false)),
+        _ => None,
+    }
+}
