@@ -17,6 +17,8 @@ pub struct LossSummary {
     pub last_token: u64,
     /// That entry's time, since the Unix epoch.
     pub last_token_time_micros: u64,
+    /// Writes up to this entry had left the old site's journal, and are lost but not listed.
+    pub unlisted_through: Option<u64>,
     /// The binders replayed all that the promoted copy lacked, so no completed write was lost and none is listed.
     pub replayed: bool,
     /// How many writes are listed.

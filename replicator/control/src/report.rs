@@ -68,6 +68,8 @@ pub enum Idle {
     Incomplete,
     #[error("it has lost writes that the standby holds; fail over to keep them")]
     Behind,
+    #[error("it is applying its journal")]
+    Recovering,
     #[error("it is returning to its last consistent image")]
     RollingBack,
     #[error("it is gathering the binders' unfinished writes")]

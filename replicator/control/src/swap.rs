@@ -55,11 +55,12 @@ impl Record {
     fn check_failover(&self, mark: &Mark, reports: Reports) -> Result<(), Refusal> {
         let site = self.standby.clone();
         let Some(standby) = reports.of(&site) else { return Err(Unprotected::Unreachable(site).into()) };
+        let set_aside = standby.volumes.values().any(|volume| volume.fault.is_some());
         if let Some(fault) = &standby.fault {
             Err(Unprotected::DiskFault(site, fault.clone()).into())
         } else if !self.names(standby) || standby.fitness == Fitness::Unfit {
             Err(Refusal::Unfit(site))
-        } else if (self.mode == Mode::Async || self.stale.is_some()) && !mark.allow_data_loss {
+        } else if (self.mode == Mode::Async || self.stale.is_some() || set_aside) && !mark.allow_data_loss {
             Err(Refusal::MayLoseWrites(site))
         } else {
             Ok(())

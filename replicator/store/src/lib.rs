@@ -1,3 +1,64 @@
-//! What a replicator keeps on disk: journal, checkpoint and images.
+//! What a replicator keeps on disk.
+//!
+//! ```text
+//!   JournalJob ── Journal ── journal     a ring of batches of entries
+//!                        └── control     the log's name, its incarnation, its orders
+//!   ImageJob ──── Replica ── images      written only from entries that are durable in the journal
+//!                        ├── checkpoint  how far the images are durable; the bitmaps
+//!                        ├── undo        the blocks that a resync has overwritten
+//!                        └── loss, salvage
+//! ```
+//!
+//! The two halves each run their jobs in order, and may run at the same time. Any job that fails may be run again.
+//! All I/O goes through [`Disk`], so that the simulation can lose what was not synced.
+
+mod apply;
+mod disk;
+mod images;
+mod job;
+mod journal;
 mod layout;
+mod loss;
+mod posix;
+mod recovery;
+mod replica;
+mod resync;
+mod ring;
+mod sealed;
+mod state;
+mod undo;
+
+pub use disk::{Disk, File};
+pub use job::{Anchor, Candidate, GapReport, ImageDone, ImageJob, JournalDone, JournalJob, Policy, Rebase, Survey};
+pub use journal::Journal;
 pub use layout::{Backing, Images};
+pub use posix::Posix;
+pub use recovery::{Recovered, Setup, open};
+pub use replica::Replica;
+pub use ring::{Cursor, batch_bytes, max_batch_bytes};
+
+use std::{io, path::PathBuf};
+
+/// The version of every file that this release writes.
+const FORMAT: u32 = 1;
+
+/// Why a job failed.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{}: {source}", path.display())]
+    Io { path: PathBuf, source: io::Error },
+    #[error("{} is damaged", .0.display())]
+    Damaged(PathBuf),
+    #[error("{} has format {found}, and this release reads format {FORMAT}; run a newer release", path.display())]
+    Format { path: PathBuf, found: u32 },
+    #[error("no backing volume is mounted for pair {0}")]
+    Unlisted(String),
+    #[error("{} has {found} bytes, and its pair has {wanted}", path.display())]
+    Size { path: PathBuf, found: u64, wanted: u64 },
+}
+
+impl Error {
+    fn is(&self, kind: io::ErrorKind) -> bool {
+        matches!(self, Self::Io { source, .. } if source.kind() == kind)
+    }
+}

@@ -2,7 +2,7 @@
 
 use crate::{Extent, Malformed, VolumeId, Wire, wire_struct};
 use bytes::{BufMut, Bytes, BytesMut};
-use gemel_control::BLOCK_BYTES;
+use gemel_control::{BLOCK_BYTES, MAX_VOLUME_BYTES};
 use roaring::RoaringBitmap;
 use std::{collections::BTreeMap, ops::Range};
 
@@ -53,6 +53,15 @@ impl Blocks {
         }
     }
 
+    /// The blocks that are not in `other`.
+    pub fn without(&self, other: &Blocks) -> Blocks {
+        let rest = |(piece, own): (&u32, &RoaringBitmap)| match other.0.get(piece) {
+            Some(theirs) => (*piece, own - theirs),
+            None => (*piece, own.clone()),
+        };
+        Blocks(self.0.iter().map(rest).filter(|(_, bitmap)| !bitmap.is_empty()).collect())
+    }
+
     /// The stretches of the set that lie within `bytes`, in order. One may end where the next begins.
     pub fn runs(&self, bytes: Range<u64>) -> impl Iterator<Item = Range<u64>> {
         split(bytes).filter_map(|(piece, blocks)| Some((piece, self.0.get(&piece)?.range(blocks)))).flat_map(
@@ -72,7 +81,7 @@ impl Blocks {
 /// The pieces that `bytes` touches, and the blocks in each.
 fn split(bytes: Range<u64>) -> impl Iterator<Item = (u32, Range<u32>)> {
     let first = bytes.start / BLOCK_BYTES;
-    let end = bytes.end.div_ceil(BLOCK_BYTES);
+    let end = bytes.end.min(MAX_VOLUME_BYTES).div_ceil(BLOCK_BYTES);
     let pieces = if bytes.is_empty() { 0..0 } else { first / PIECE_BLOCKS..end.div_ceil(PIECE_BLOCKS) };
     pieces.map(move |piece| {
         let base = piece * PIECE_BLOCKS;

@@ -2,7 +2,7 @@
 
 use crate::{Position, RequestId, wire_enum, wire_struct};
 use bytes::Bytes;
-use gemel_control::LogName;
+use gemel_control::{BLOCK_BYTES, LogName};
 use std::ops::Range;
 
 /// The most data in one entry, write or read.
@@ -36,6 +36,12 @@ impl Extent {
 
     pub fn bytes(&self) -> Range<u64> {
         self.offset..self.offset.saturating_add(self.length)
+    }
+
+    /// The blocks that it covers from end to end.
+    pub fn whole_blocks(&self) -> Self {
+        let start = self.offset.next_multiple_of(BLOCK_BYTES);
+        Self::new(self.volume, start..start.max(self.bytes().end / BLOCK_BYTES * BLOCK_BYTES))
     }
 }
 

@@ -34,6 +34,12 @@ pub struct Volume {
 }
 wire_struct!(Volume { name, added, size_bytes, used, attachment, breaks, broken_on });
 
+impl Volume {
+    pub fn new(name: String, added: Position, size_bytes: u64, used: bool) -> Self {
+        Self { name, added, size_bytes, used, attachment: None, breaks: 0, broken_on: None }
+    }
+}
+
 /// The one binder that may use a volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Attachment {
@@ -108,21 +114,10 @@ impl Ledger {
             Op::Write { binder, id, .. } => self.edit_holder(*binder, |holder| holder.last_write = *id),
             Op::Presence { binder, present } => self.edit_holder(*binder, |holder| holder.present = *present),
             Op::Add { name, size_bytes, used, .. } => {
-                let volume = Volume {
-                    name: name.clone(),
-                    added: entry.position,
-                    size_bytes: *size_bytes,
-                    used: *used,
-                    attachment: None,
-                    breaks: 0,
-                    broken_on: None,
-                };
+                let volume = Volume::new(name.clone(), entry.position, *size_bytes, *used);
                 self.volumes.insert(VolumeId(entry.number()), volume);
             }
-            Op::Remove { volume } => {
-                self.assign(*volume, None);
-                self.volumes.remove(volume);
-            }
+            Op::Remove { volume } => self.forget(*volume),
             Op::Attach { volume, binder, node, id } => {
                 let holder = Holder { node: node.clone(), present: true, last_write: *id };
                 self.holders.entry(*binder).or_insert(holder);
@@ -135,6 +130,17 @@ impl Ledger {
                 volume.broken_on = Some(node.clone());
             }),
         }
+    }
+
+    /// Takes `volume` out.
+    pub fn forget(&mut self, volume: VolumeId) {
+        self.assign(volume, None);
+        self.volumes.remove(&volume);
+    }
+
+    /// Whether both ledgers mean the same pair by `volume`.
+    pub fn shares(&self, other: &Ledger, volume: VolumeId) -> bool {
+        self.volumes.get(&volume).zip(other.volumes.get(&volume)).is_some_and(|(own, theirs)| own.added == theirs.added)
     }
 
     fn assign(&mut self, volume: VolumeId, attachment: Option<Attachment>) {

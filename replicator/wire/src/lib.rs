@@ -15,6 +15,6 @@ pub use blocks::{BlockMap, Blocks};
 pub use codec::{Malformed, Wire};
 pub use entry::{BinderId, Change, Content, Entry, Extent, MAX_WRITE_BYTES, Op, Token, VolumeId};
 pub use ledger::{Attachment, Holder, Ledger, Volume};
-pub use peer::{Ack, DATA_LANES, Offer, PeerMessage, StreamId, Want};
+pub use peer::{Ack, DATA_LANES, DIGEST_BYTES, MAX_TOKENS, Offer, PeerMessage, StreamId, Want, digests};
 pub use position::{History, Position, Term};
 pub use session::{Denial, Grant, Limits, Order, Progress, RequestId, ToBinder, ToReplicator};

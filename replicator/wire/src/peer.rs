@@ -11,11 +11,19 @@
 //!
 //! [`PeerMessage::Data`] travels on any of the data lanes, and everything else in order on lane 0.
 
-use crate::{Blocks, Entry, History, Ledger, Token, VolumeId, wire_enum, wire_struct};
-use gemel_control::{Epoch, LogName, SuspendCause};
+use crate::{Blocks, Entry, History, Ledger, Token, VolumeId, Wire, wire_enum, wire_struct};
+use bytes::Bytes;
+use gemel_control::{BLOCK_BYTES, Epoch, LogName, SuspendCause};
+use xxhash_rust::xxh3::xxh3_128;
 
 /// The connections that carry data, beside the one that carries the rest.
 pub const DATA_LANES: u8 = 2;
+/// Tokens run at most this many entries ahead of the standby's log.
+pub const MAX_TOKENS: usize = 1 << 16;
+/// The length of one block's digest.
+pub const DIGEST_BYTES: usize = 16;
+/// A request for blocks ends with the piece that takes it past this.
+const ROUND_BYTES: usize = 1 << 20;
 
 /// Names one offer and all that follows from it, so that late messages of an earlier one are dropped.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -44,10 +52,12 @@ pub struct Ack {
     pub applied: u64,
     /// The last entry that it would hold if promoted: `durable`, except during a resync with a fallback.
     pub anchor: u64,
-    /// It lacks no block.
+    /// The time of the anchor.
+    pub time_micros: u64,
+    /// It could lead without falling back.
     pub whole: bool,
 }
-wire_struct!(Ack { durable, applied, anchor, whole });
+wire_struct!(Ack { durable, applied, anchor, time_micros, whole });
 
 /// Blocks that the standby asks for.
 #[derive(Clone, Debug, PartialEq)]
@@ -58,6 +68,28 @@ pub struct Want {
     pub digests: bool,
 }
 wire_struct!(Want { volume, blocks, digests });
+
+impl Want {
+    /// As many of `sets` as one message can ask for. Each is a volume, its blocks, and whether digests will do.
+    pub fn round(sets: impl IntoIterator<Item = (VolumeId, Blocks, bool)>) -> Vec<Want> {
+        let (mut wants, mut bytes) = (Vec::new(), 0);
+        for (volume, blocks, digests) in sets {
+            for blocks in blocks.pieces() {
+                bytes += blocks.encode().len();
+                wants.push(Want { volume, blocks, digests });
+                if bytes >= ROUND_BYTES {
+                    return wants;
+                }
+            }
+        }
+        wants
+    }
+}
+
+/// The digests of the blocks of `data`, as [`crate::Op::Check`] carries them: XXH3-128, little-endian.
+pub fn digests(data: &[u8]) -> Bytes {
+    data.chunks(BLOCK_BYTES as usize).flat_map(|block| xxh3_128(block).to_le_bytes()).collect()
+}
 
 /// One message between the sites.
 #[derive(Clone, Debug, PartialEq)]
@@ -131,5 +163,24 @@ wire_enum!(PeerMessage {
     10 => Served { stream, through },
     11 => Stop { stream, cause },
 });
+
+impl PeerMessage {
+    /// The stream that it belongs to.
+    pub fn stream(&self) -> Option<StreamId> {
+        match self {
+            Self::Epoch { .. } => None,
+            Self::Offer { stream, .. }
+            | Self::Changed { stream, .. }
+            | Self::Rebase { stream, .. }
+            | Self::Start { stream }
+            | Self::Tokens { stream, .. }
+            | Self::Data { stream, .. }
+            | Self::Ack { stream, .. }
+            | Self::Want { stream, .. }
+            | Self::Served { stream, .. }
+            | Self::Stop { stream, .. } => Some(*stream),
+        }
+    }
+}
 
 wire_enum!(SuspendCause { 1 => Requested, 2 => JournalFull, 3 => StandbyStalled, 4 => ReserveFull, 5 => ForeignLog });

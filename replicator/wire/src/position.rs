@@ -43,6 +43,11 @@ impl History {
         }
     }
 
+    /// The first of its epochs that is later than `epoch`.
+    pub fn epoch_after(&self, epoch: Epoch) -> Option<Epoch> {
+        self.0.keys().map(|term| term.epoch).find(|&own| own > epoch)
+    }
+
     /// The number of the last entry that both logs hold, if they share a term.
     pub fn common(&self, other: &History) -> Option<u64> {
         self.0.iter().rev().find_map(|(term, &mine)| other.0.get(term).map(|&theirs| mine.min(theirs)))

@@ -1,0 +1,107 @@
+//! The start of a term: collecting the completed writes that the log lacks from the binders that made them.
+//!
+//! One binder's write may depend on another's, so the tails are replayed only if all of them are there, and only if
+//! the log has every milestone that those writes came after. Otherwise none is, and a binder that has any is lost.
+
+use crate::active::Active;
+use crate::io::SessionId;
+use crate::sessions::{Dealings, Replay, Session, Stage};
+use crate::site::Site;
+use gemel_control::Orders;
+use gemel_store::ImageJob;
+use gemel_wire::{BinderId, Ledger, Op, ToBinder, VolumeId};
+use std::collections::BTreeSet;
+use std::{mem, time::Duration};
+
+/// How long after the process has started a binder may take to find it again.
+const AFTER_START: Duration = Duration::from_secs(30);
+/// How long a binder may take that should have had a session ready.
+const AFTER_OPENING: Duration = Duration::from_secs(5);
+
+pub struct Gather {
+    /// The binders that may have written after the log's end.
+    awaited: Vec<BinderId>,
+    deadline: Duration,
+}
+
+impl Gather {
+    pub fn new(site: &Site) -> Self {
+        let present = site.log.ledger.holders.iter().filter(|(_, holder)| holder.present);
+        let deadline = AFTER_START.max(site.io.uptime() + AFTER_OPENING);
+        Self { awaited: present.map(|(&binder, _)| binder).collect(), deadline }
+    }
+
+    fn is_over(&self, site: &Site, orders: &Orders) -> bool {
+        let ledger = &site.log.ledger;
+        let settled = |&binder: &BinderId| match site.sessions.of(binder) {
+            Some((_, session)) => matches!(session.dealings.stage, Stage::Answered { .. }),
+            None => {
+                let fenced = ledger.held_by(binder).all(|(_, volume)| {
+                    orders.fence.get(&volume.name).copied() == volume.attachment.map(|attachment| attachment.generation)
+                });
+                fenced || ledger.holders.get(&binder).is_none_or(|holder| site.sessions.is_replaced(binder, &holder.node))
+            }
+        };
+        self.awaited.iter().all(settled) || site.io.uptime() >= self.deadline
+    }
+}
+
+/// Whether the session's tail is complete, and fits onto the log.
+fn fits(session: &Session, ledger: &Ledger) -> bool {
+    let last_write = ledger.holders.get(&session.binder).map(|holder| holder.last_write);
+    let sound = |Replay { id, change, .. }: &Replay| {
+        Some(*id) > last_write && ledger.holder_of(change.volume) == Some(session.binder) && ledger.covers(change.extent())
+    };
+    matches!(session.dealings.stage, Stage::Answered { intact: true, milestone } if milestone <= ledger.milestone)
+        && session.dealings.replays.iter().all(sound)
+}
+
+impl Active {
+    /// Replays the tails once they are in.
+    pub(super) fn advance_gather(&mut self, site: &mut Site, orders: &Orders) {
+        let Some(Gather { awaited, .. }) = self.gather.take_if(|gather| gather.is_over(site, orders)) else { return };
+        let ledger = &site.log.ledger;
+        if !awaited.iter().all(|&binder| site.sessions.of(binder).is_some_and(|(_, session)| fits(session, ledger))) {
+            tracing::warn!("a binder is gone or has dropped writes, so nothing is replayed");
+            return;
+        }
+        if let Some(ImageJob::SaveLoss { summary, tokens }) = &mut self.loss {
+            let held: BTreeSet<VolumeId> = awaited.iter().flat_map(|&binder| ledger.held_by(binder)).map(|(id, _)| id).collect();
+            let mut written = tokens.iter().filter_map(|(token, _)| token.written);
+            summary.replayed = !held.is_empty() && written.all(|extent| held.contains(&extent.volume));
+            tokens.retain(|(token, _)| token.written.is_some_and(|extent| !held.contains(&extent.volume)));
+        }
+        let mut replays = Vec::new();
+        for session in site.sessions.0.values_mut().filter(|session| awaited.contains(&session.binder)) {
+            replays.extend(session.dealings.replays.drain(..).map(|replay| (session.binder, replay)));
+        }
+        replays.sort_by_key(|(_, replay)| (replay.first, replay.id));
+        site.counters.replayed_writes += replays.len() as u64;
+        for (binder, Replay { id, change, .. }) in replays {
+            self.sequence.append(site, Op::Write { binder, id, change });
+        }
+    }
+
+    /// Lets a binder that has answered go on, unless the log still lacks something of it.
+    pub(super) fn resume_or_lose(&mut self, site: &mut Site, id: SessionId) {
+        let Some(Session { dealings, .. }) = site.sessions.0.get_mut(&id) else { return };
+        if matches!(dealings.stage, Stage::Answered { intact: true, .. }) && mem::take(&mut dealings.replays).is_empty() {
+            (dealings.stage, dealings.bytes) = (Stage::Resumed, 0);
+            site.io.binder(id, ToBinder::Resumed { head: site.log.ledger.head() });
+        } else {
+            self.lose(site, id);
+        }
+    }
+
+    /// Ends a binder's attachments, so that it cannot write on as if nothing had happened.
+    pub(super) fn lose(&mut self, site: &mut Site, id: SessionId) {
+        let Some(session) = site.sessions.0.get_mut(&id) else { return };
+        tracing::warn!(node = session.node, "a binder's completed writes or attachments are lost; its devices fail");
+        session.dealings = Dealings { stage: Stage::Lost, ..Dealings::default() };
+        let held: Vec<_> = site.log.ledger.held_by(session.binder).map(|(volume, _)| volume).collect();
+        for volume in held {
+            self.sequence.append(site, Op::Detach { volume });
+        }
+        site.io.binder(id, ToBinder::Lost);
+    }
+}

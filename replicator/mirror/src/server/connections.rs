@@ -1,0 +1,151 @@
+//! The connections from the operator and the binders, and the link between the sites.
+
+use crate::server::Event;
+use crate::{Config, Input, SessionId};
+use futures::future::{select_all, try_join_all};
+use gemel_control::Response;
+use gemel_net::{Connection, Error, Outbox, Purpose, Tls};
+use gemel_wire::{DATA_LANES, PeerMessage, Wire};
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{sync::Arc, time::Duration};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+/// Further callers wait in the listener's backlog.
+const MAX_CONNECTIONS: usize = 4096;
+/// More than the windows of the protocols allow to be waiting.
+const OUTBOX_MESSAGES: usize = 1 << 20;
+const REDIAL: Duration = Duration::from_millis(100);
+/// An operator that has been silent for this long is gone.
+const CONTROL_IDLE: Duration = Duration::from_secs(120);
+
+pub struct Network {
+    pub config: Config,
+    pub tls: Tls,
+    pub events: mpsc::Sender<Event>,
+    /// Why the store is not open yet.
+    pub unavailable: watch::Receiver<Option<String>>,
+    pub link_sent_bytes: Arc<AtomicU64>,
+}
+
+/// One lane that the peer has dialed.
+type Lane = (u64, u8, Connection);
+
+impl Network {
+    pub async fn run(self: Arc<Self>, listener: TcpListener) {
+        let mut tasks = JoinSet::new();
+        if self.config.site < self.config.peer_site {
+            tasks.spawn(self.clone().dial());
+        }
+        let (lanes, mut arrived) = mpsc::channel::<Lane>(8);
+        let mut forming = (0, BTreeMap::new());
+        for serial in 0.. {
+            tokio::select! {
+                accepted = listener.accept(), if tasks.len() < MAX_CONNECTIONS => match accepted {
+                    Ok((socket, _)) => drop(tasks.spawn(self.clone().answer(socket, SessionId(serial), lanes.clone()))),
+                    Err(error) => {
+                        tracing::warn!("cannot accept a connection: {error}");
+                        sleep(REDIAL).await;
+                    }
+                },
+                Some((link, lane, connection)) = arrived.recv() => {
+                    if forming.0 != link {
+                        forming = (link, BTreeMap::new());
+                    }
+                    forming.1.insert(lane, connection);
+                    if forming.1.keys().copied().eq(0..=DATA_LANES) {
+                        let (network, lanes) = (self.clone(), std::mem::take(&mut forming.1).into_values().collect());
+                        tasks.spawn(async move { network.link(link, lanes).await });
+                    }
+                }
+                Some(_) = tasks.join_next() => {}
+            }
+        }
+    }
+
+    async fn answer(self: Arc<Self>, socket: TcpStream, session: SessionId, lanes: mpsc::Sender<Lane>) {
+        let from = socket.peer_addr().map(|address| address.to_string()).unwrap_or_default();
+        match gemel_net::accept(&self.tls, &self.config.namespace, &self.config.group, socket).await {
+            Ok((Purpose::Control, connection)) => drop(self.control(connection).await),
+            Ok(_) if self.unavailable.borrow().is_some() => {}
+            Ok((Purpose::Session, connection)) => self.session(session, connection).await,
+            Ok((Purpose::Peer { link, lane }, connection)) => drop(lanes.send((link, lane, connection)).await),
+            // A probe of the port is no news.
+            Err(Error::Io(error)) if error.kind() != std::io::ErrorKind::InvalidData => {}
+            Err(error) => tracing::warn!(from, "turned a caller away: {error}"),
+        }
+    }
+
+    async fn control(&self, mut connection: Connection) -> Result<(), Error> {
+        loop {
+            let request = timeout(CONTROL_IDLE, connection.receive()).await.map_err(|_| Error::Silent)??;
+            let unavailable = self.unavailable.borrow().clone();
+            let response = match unavailable {
+                Some(why) => Response::Unavailable(why),
+                None => {
+                    let (reply, response) = oneshot::channel();
+                    self.send(Event::Call(request, reply)).await?;
+                    response.await.map_err(|_| Error::Closed)?
+                }
+            };
+            connection.send(&response).await?;
+        }
+    }
+
+    async fn session(&self, session: SessionId, connection: Connection) {
+        let (outbox, messages) = mpsc::channel(OUTBOX_MESSAGES);
+        let _ = self.send(Event::SessionOpened(session, outbox)).await;
+        let deliver = |payload| async move { self.send(Event::Input(Input::Binder(session, decode(payload)?))).await };
+        let error = connection.pump(Outbox { messages, encode: Wire::put, compress: |_| false }, |_| {}, deliver).await;
+        tracing::debug!("a binder's session has ended: {error}");
+        let _ = self.send(Event::Input(Input::SessionClosed(session))).await;
+    }
+
+    async fn dial(self: Arc<Self>) {
+        let Config { namespace, group, peer_address, .. } = &self.config;
+        let _ = self.unavailable.clone().wait_for(Option::is_none).await;
+        let mut last_error = String::new();
+        loop {
+            let link = fastrand::u64(..);
+            let dial = |lane| gemel_net::connect(&self.tls, namespace, group, peer_address, Purpose::Peer { link, lane });
+            match try_join_all((0..=DATA_LANES).map(dial)).await {
+                Ok(lanes) => {
+                    last_error.clear();
+                    self.link(link, lanes).await;
+                }
+                Err(error) if error.to_string() != last_error => {
+                    last_error = error.to_string();
+                    tracing::warn!("cannot reach the other site at {peer_address}: {error}");
+                }
+                Err(_) => {}
+            }
+            sleep(REDIAL).await;
+        }
+    }
+
+    /// Runs the lanes of one link until any of them fails.
+    async fn link(&self, link: u64, lanes: Vec<Connection>) {
+        let (outboxes, queues): (Vec<_>, Vec<_>) = lanes.iter().map(|_| mpsc::channel(OUTBOX_MESSAGES)).unzip();
+        let _ = self.send(Event::LinkOpened(link, outboxes)).await;
+        let pumps = lanes.into_iter().zip(queues).map(|(connection, messages)| {
+            let compress = |message: &PeerMessage| !matches!(message, PeerMessage::Data { compress: false, .. });
+            let sent = |bytes: usize| _ = self.link_sent_bytes.fetch_add(bytes as u64, Relaxed);
+            let deliver = move |payload| async move { self.send(Event::Peer(link, decode(payload)?)).await };
+            Box::pin(connection.pump(Outbox { messages, encode: Wire::put, compress }, sent, deliver))
+        });
+        let error = select_all(pumps).await.0;
+        tracing::warn!("the link to the other site has ended: {error}");
+        let _ = self.send(Event::LinkClosed(link)).await;
+    }
+
+    async fn send(&self, event: Event) -> Result<(), Error> {
+        self.events.send(event).await.map_err(|_| Error::Closed)
+    }
+}
+
+fn decode<M: Wire>(payload: bytes::Bytes) -> Result<M, Error> {
+    M::decode(payload).map_err(|bad| Error::Message(bad.to_string()))
+}

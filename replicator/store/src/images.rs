@@ -1,0 +1,168 @@
+//! The raw images of a group's volumes.
+
+use crate::disk::Named;
+use crate::{Backing, Candidate, Disk, Error, Images};
+use bytes::Bytes;
+use gemel_control::{BLOCK_BYTES, Image};
+use gemel_wire::{Change, Content, Extent, MAX_WRITE_BYTES, Volume};
+use std::{collections::BTreeMap, sync::Arc};
+
+/// The longest run of zeros in one change, so that no single entry keeps a disk busy for long.
+const MAX_ZEROS_BYTES: u64 = 1 << 30;
+/// A device with only zeros this far in holds no filesystem, partition table or volume manager.
+const SIGNATURE_BYTES: u64 = 4 << 20;
+
+/// One open image.
+pub(crate) struct Open {
+    file: Named,
+    dirty: bool,
+}
+
+/// The open images, by the names of their pairs.
+pub(crate) struct Shelf {
+    disk: Arc<dyn Disk>,
+    layout: Images,
+    open: BTreeMap<String, Open>,
+}
+
+impl Shelf {
+    pub fn new(disk: Arc<dyn Disk>, layout: Images) -> Self {
+        Self { disk, layout, open: BTreeMap::new() }
+    }
+
+    /// What tells the pair's present backing from another.
+    pub fn backing(&self, pair: &str) -> String {
+        if let Some(Backing::Device { id, .. }) = self.layout.find(pair) { id } else { String::new() }
+    }
+
+    /// Opens an image that should exist on `backing`, or says why it does not.
+    pub fn find(&mut self, volume: &Volume, backing: Option<&String>) -> Result<Result<(), String>, Error> {
+        let Ok((path, _)) = self.path(&volume.name) else {
+            return Ok(Err(Error::Unlisted(volume.name.clone()).to_string()));
+        };
+        let why = match Named::find(&*self.disk, path.clone())? {
+            None => "is gone",
+            Some(_) if backing.is_some_and(|backing| *backing != self.backing(&volume.name)) => "is another volume",
+            Some(file) if file.with(|file| file.size())? < volume.size_bytes => "is too short",
+            Some(file) => {
+                // The last process may have left writes in the page cache.
+                self.open.insert(volume.name.clone(), Open { file, dirty: true });
+                return Ok(Ok(()));
+            }
+        };
+        Ok(Err(format!("{} {why}", path.display())))
+    }
+
+    /// The volume's image, which is made or lengthened if need be.
+    pub fn get(&mut self, volume: &Volume) -> Result<&mut Open, Error> {
+        if !self.open.contains_key(&volume.name) {
+            let (path, device) = self.path(&volume.name)?;
+            let file = Named::open(&*self.disk, path, !device)?;
+            match file.with(|file| file.size())? {
+                found if found >= volume.size_bytes => {}
+                found if device => return Err(Error::Size { path: file.path, found, wanted: volume.size_bytes }),
+                _ => file.with(|file| file.resize(volume.size_bytes))?,
+            }
+            if !device {
+                file.sync_name(&*self.disk)?;
+            }
+            self.open.insert(volume.name.clone(), Open { file, dirty: true });
+        }
+        Ok(self.open.get_mut(&volume.name).expect("it has just been opened"))
+    }
+
+    /// Syncs every image that has been written, and returns those that failed.
+    pub fn sync(&mut self) -> Vec<(String, Error)> {
+        let sync = |(name, image): (&String, &mut Open)| {
+            let result = image.file.with(|file| file.sync());
+            image.dirty = result.is_err();
+            Some((name.clone(), result.err()?))
+        };
+        self.open.iter_mut().filter(|(_, image)| image.dirty).filter_map(sync).collect()
+    }
+
+    /// Closes the images of pairs that `keep` rejects.
+    pub fn retain(&mut self, keep: impl Fn(&str) -> bool) {
+        self.open.retain(|name, _| keep(name));
+    }
+
+    /// Looks at a pair's image, and changes nothing.
+    pub fn probe(&self, pair: &str, wanted: u64) -> Result<Candidate, Error> {
+        let (path, device) = self.path(pair)?;
+        let file = match device {
+            true => Named::open(&*self.disk, path, false)?,
+            false => match Named::find(&*self.disk, path.clone())? {
+                Some(file) => file,
+                None => {
+                    // Only in a folder that exists does a missing file mean a blank volume.
+                    path.parent().map_or(Ok(()), |folder| crate::disk::at(folder, self.disk.sync_folder(folder)))?;
+                    return Ok(Candidate { image: Image::Blank, used: false });
+                }
+            },
+        };
+        let found = file.with(|file| file.size())?;
+        // A longer file would lose its end at the other site.
+        if if device { found < wanted } else { found > wanted } {
+            return Err(Error::Size { path: file.path, found, wanted });
+        }
+        if device {
+            let used = !is_zero(&file.read(0, SIGNATURE_BYTES.min(wanted))?);
+            return Ok(Candidate { image: Image::Device, used });
+        }
+        let used = file.with(|file| file.next_data(0))?.is_some();
+        Ok(Candidate { image: if used { Image::Written } else { Image::Blank }, used })
+    }
+
+    /// The path of the pair's image, and whether that is a device.
+    fn path(&self, pair: &str) -> Result<(std::path::PathBuf, bool), Error> {
+        match self.layout.find(pair).ok_or_else(|| Error::Unlisted(pair.into()))? {
+            Backing::File(path) => Ok((path, false)),
+            Backing::Device { path, .. } => Ok((path, true)),
+        }
+    }
+}
+
+impl Open {
+    pub fn write(&mut self, change: &Change) -> Result<(), Error> {
+        self.dirty = true;
+        self.file.with(|file| match &change.content {
+            Content::Data(data) => file.write(change.offset, data),
+            Content::Zeros(_) => file.zero(change.extent().bytes()),
+        })
+    }
+
+    pub fn read(&self, extent: Extent) -> Result<Vec<u8>, Error> {
+        self.file.read(extent.offset, extent.length)
+    }
+
+    /// Adds the content of the start of `extent`, which is of whole blocks, to `runs`, and takes it off `extent`.
+    /// Reads at most `bytes` or one block, and returns how much it read.
+    pub fn next_runs(&self, extent: &mut Extent, bytes: u64, runs: &mut Vec<Change>) -> Result<u64, Error> {
+        let Extent { volume, offset, length } = *extent;
+        let data = self.file.with(|file| file.next_data(offset))?.unwrap_or(u64::MAX..u64::MAX);
+        let hole = (data.start / BLOCK_BYTES * BLOCK_BYTES).saturating_sub(offset).min(length).min(MAX_ZEROS_BYTES);
+        if hole > 0 {
+            runs.push(Change::zeros(Extent { volume, offset, length: hole }));
+            *extent = Extent { volume, offset: offset + hole, length: length - hole };
+            return Ok(0);
+        }
+        let most = (data.end - offset).min(bytes).clamp(1, MAX_WRITE_BYTES as u64).next_multiple_of(BLOCK_BYTES);
+        let read = Bytes::from(self.file.read(offset, most.min(length))?);
+        let zeros: Vec<_> = read.chunks(BLOCK_BYTES as usize).map(is_zero).collect();
+        let mut at = 0;
+        for run in zeros.chunk_by(|one, next| one == next) {
+            let part = read.slice(at..read.len().min(at + run.len() * BLOCK_BYTES as usize));
+            let start = offset + at as u64;
+            at += part.len();
+            let content = if run[0] { Content::Zeros(part.len() as u64) } else { Content::Data(part) };
+            runs.push(Change { volume, offset: start, content });
+        }
+        *extent = Extent { volume, offset: offset + at as u64, length: length - at as u64 };
+        Ok(at as u64)
+    }
+}
+
+fn is_zero(data: &[u8]) -> bool {
+    static ZEROS: [u8; BLOCK_BYTES as usize] = [0; BLOCK_BYTES as usize];
+    data.chunks(ZEROS.len()).all(|block| *block == ZEROS[..block.len()])
+}

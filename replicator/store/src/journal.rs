@@ -1,0 +1,64 @@
+//! The half of the store that an acknowledgement waits for.
+
+use crate::disk::Folder;
+use crate::ring::Ring;
+use crate::{Cursor, Error, JournalDone, JournalJob, sealed};
+use gemel_control::{LogName, Orders};
+use gemel_wire::Entry;
+use serde::{Deserialize, Serialize};
+
+const CONTROL: &str = "control";
+
+/// What makes a folder a log. It is written last when one is made.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Control {
+    pub log: LogName,
+    pub salt: u64,
+    pub capacity: u64,
+    pub incarnation: u64,
+    pub orders: Option<Orders>,
+}
+
+impl Control {
+    pub fn load(folder: &Folder) -> Result<Option<Self>, Error> {
+        sealed::read_json(folder, CONTROL)
+    }
+
+    pub fn save(&self, folder: &Folder) -> Result<(), Error> {
+        sealed::write_json(folder, CONTROL, self)
+    }
+}
+
+/// Runs [`JournalJob`]s.
+pub struct Journal {
+    pub(crate) folder: Folder,
+    pub(crate) ring: Ring,
+    pub(crate) control: Control,
+}
+
+impl Journal {
+    pub fn run(&mut self, job: JournalJob) -> JournalDone {
+        match job {
+            JournalJob::Append { at, entries } => {
+                let number = at.number + entries.len() as u64;
+                JournalDone::Appended(self.ring.write(at.offset, &entries).map(|offset| Cursor { offset, number }))
+            }
+            JournalJob::Fetch { from, end, bytes } => JournalDone::Fetched(self.fetch(from, end, bytes)),
+            JournalJob::SaveOrders(orders) => {
+                self.control.orders = Some((*orders).clone());
+                JournalDone::SavedOrders(self.control.save(&self.folder).map(|()| orders))
+            }
+        }
+    }
+
+    fn fetch(&self, from: Cursor, end: Cursor, bytes: u64) -> Result<(Vec<Entry>, Cursor), Error> {
+        let (mut fetched, mut at) = (Vec::new(), from);
+        while at < end && at.offset - from.offset < bytes {
+            let (entries, next) = self.ring.entries(at)?;
+            fetched.extend(entries);
+            at = next;
+        }
+        Ok((fetched, at))
+    }
+}

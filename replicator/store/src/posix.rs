@@ -1,0 +1,88 @@
+//! The real filesystem.
+
+use crate::{Disk, File};
+use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
+use rustix::io::Errno;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::{fs, io, ops::Range, path::Path, sync::Arc};
+
+static ZEROS: [u8; 1 << 16] = [0; 1 << 16];
+
+/// The filesystem of this process.
+pub struct Posix;
+
+impl Disk for Posix {
+    fn open(&self, path: &Path, create: bool) -> io::Result<Arc<dyn File>> {
+        Ok(Arc::new(fs::File::options().read(true).write(true).create(create).mode(0o660).open(path)?))
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        fs::rename(from, to)
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        fs::remove_file(path)
+    }
+
+    fn sync_folder(&self, folder: &Path) -> io::Result<()> {
+        fs::File::open(folder)?.sync_all()
+    }
+}
+
+impl File for fs::File {
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.read_exact_at(buffer, offset)
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+        self.write_all_at(data, offset)
+    }
+
+    fn zero(&self, bytes: Range<u64>) -> io::Result<()> {
+        for way in [FallocateFlags::PUNCH_HOLE, FallocateFlags::ZERO_RANGE] {
+            match fallocate(self, way | FallocateFlags::KEEP_SIZE, bytes.start, bytes.end - bytes.start) {
+                // A block device takes only whole sectors.
+                Err(Errno::OPNOTSUPP | Errno::INVAL) => {}
+                other => return Ok(other?),
+            }
+        }
+        let rest = |offset: u64| &ZEROS[..(bytes.end - offset).min(ZEROS.len() as u64) as usize];
+        bytes.clone().step_by(ZEROS.len()).try_for_each(|offset| self.write_all_at(rest(offset), offset))
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        // The metadata of a block device has no size.
+        Ok(seek(self, SeekFrom::End(0))?)
+    }
+
+    fn resize(&self, size: u64) -> io::Result<()> {
+        self.set_len(size)
+    }
+
+    fn allocate(&self, size: u64) -> io::Result<()> {
+        match fallocate(self, FallocateFlags::empty(), 0, size) {
+            Err(Errno::OPNOTSUPP) => self.set_len(size),
+            other => Ok(other?),
+        }
+    }
+
+    fn next_data(&self, offset: u64) -> io::Result<Option<Range<u64>>> {
+        match seek(self, SeekFrom::Data(offset)) {
+            Ok(start) => Ok(Some(start..seek(self, SeekFrom::Hole(start))?)),
+            Err(Errno::NXIO) => Ok(None),
+            Err(Errno::INVAL | Errno::OPNOTSUPP) => Ok(Some(offset..self.size()?).filter(|rest| !rest.is_empty())),
+            Err(other) => Err(other.into()),
+        }
+    }
+
+    fn lock(&self) -> io::Result<()> {
+        self.try_lock().map_err(|error| match error {
+            fs::TryLockError::WouldBlock => io::Error::other("another replicator has it open"),
+            fs::TryLockError::Error(error) => error,
+        })
+    }
+}

@@ -1,0 +1,219 @@
+//! The half of the store that keeps the images and the checkpoint.
+
+use crate::disk::Folder;
+use crate::images::{Open, Shelf};
+use crate::ring::Ring;
+use crate::state::State;
+use crate::undo::Undo;
+use crate::{Anchor, Candidate, Cursor, Error, GapReport, ImageDone, ImageJob, Policy, Survey};
+use gemel_control::{Image, LogName, LossSummary};
+use gemel_wire::{BlockMap, Change, Extent, VolumeId};
+use std::collections::BTreeMap;
+
+/// Runs [`ImageJob`]s.
+pub struct Replica {
+    pub(crate) folder: Folder,
+    pub(crate) log: LogName,
+    /// Only read here.
+    pub(crate) ring: Ring,
+    pub(crate) shelf: Shelf,
+    pub(crate) state: State,
+    /// `state.core.applied` as the checkpoint on disk has it.
+    pub(crate) saved: Cursor,
+    /// The state has changed in a way that others may hear of only once it is durable.
+    pub(crate) urgent: bool,
+    /// A sync has failed, so the images may lack anything that was written since the checkpoint.
+    pub(crate) unsynced: bool,
+    pub(crate) undo: Option<Undo>,
+    pub(crate) absent: BTreeMap<VolumeId, String>,
+    pub(crate) failures: BTreeMap<VolumeId, u64>,
+    pub(crate) loss: Option<LossSummary>,
+}
+
+impl Replica {
+    pub fn run(&mut self, job: ImageJob, policy: &Policy) -> Result<ImageDone, Error> {
+        self.rewrite(policy)?;
+        match job {
+            ImageJob::Apply { entries, through } => self.apply(&entries, through, policy),
+            ImageJob::Read(extent) => Ok(ImageDone::Read(self.image(extent.volume)?.read(extent)?)),
+            ImageJob::Copy { extents, bytes } => self.copy(extents, bytes).map(ImageDone::Copied),
+            ImageJob::Checkpoint { retain, floor, hint } => self.checkpoint(retain, floor, hint, policy),
+            ImageJob::Changes { common } => {
+                Ok(ImageDone::Changes(self.state.core.ledger.clone().into(), self.changes(common)?))
+            }
+            ImageJob::Rebase(rebase) => self.rebase(*rebase, policy),
+            ImageJob::RollBack { end } => self.roll_back(end.offset, policy),
+            ImageJob::Rebuild => self.rebuild(policy).map(|()| ImageDone::Done),
+            ImageJob::Wants { skip } => Ok(ImageDone::Wants(self.wants(&skip))),
+            ImageJob::Probe(pairs) => Ok(ImageDone::Probed(
+                pairs.into_iter().map(|(name, size)| (name.clone(), self.probe(&name, size))).collect(),
+            )),
+            ImageJob::SaveLoss { summary, tokens } => self.save_loss(summary, tokens, policy).map(|()| ImageDone::Done),
+            ImageJob::LoadLoss { skip } => self.load_loss(skip).map(ImageDone::Loss),
+        }
+    }
+
+    pub fn survey(&self) -> Survey {
+        let State { core, maps } = &self.state;
+        let gaps = core.gaps.iter().map(|(&volume, gap)| {
+            let missing_bytes = maps.missing.get(volume).map_or(0, |blocks| blocks.bytes());
+            let failures = self.failures.get(&volume).copied().unwrap_or(0);
+            (volume, GapReport { missing_bytes, first_copy: gap.first_copy, aside: gap.aside.clone(), failures })
+        });
+        let fallback = core.fallback.as_ref();
+        Survey {
+            applied: core.applied,
+            saved: self.saved,
+            retained: core.retained,
+            floor: core.floor,
+            gaps: gaps.collect(),
+            absent: self.absent.clone(),
+            fallback: fallback
+                .map(|fallback| Anchor { number: fallback.anchor, time_micros: fallback.ledger.time_micros }),
+            loss: self.loss.clone(),
+        }
+    }
+
+    pub(crate) fn image(&mut self, volume: VolumeId) -> Result<&mut Open, Error> {
+        let known = self.state.core.ledger.volumes.get(&volume);
+        self.shelf.get(known.ok_or_else(|| Error::Unlisted(format!("number {}", volume.0)))?)
+    }
+
+    /// Goes on without `extent` of a volume that has failed, if `policy` allows that.
+    pub(crate) fn set_aside(&mut self, extent: Extent, error: Error, policy: &Policy) -> Result<(), Error> {
+        let name = self.state.core.ledger.volumes.get(&extent.volume).map(|volume| &volume.name);
+        if policy.essential.as_ref().zip(name).is_none_or(|(essential, name)| essential.contains(name)) {
+            return Err(error);
+        }
+        *self.failures.entry(extent.volume).or_default() += 1;
+        self.state.miss(extent).aside = Some(error.to_string());
+        Ok(())
+    }
+
+    pub(crate) fn write(&mut self, change: &Change, policy: &Policy) -> Result<bool, Error> {
+        match self.image(change.volume).and_then(|image| image.write(change)) {
+            Ok(()) => Ok(true),
+            Err(error) => self.set_aside(change.extent(), error, policy).map(|()| false),
+        }
+    }
+
+    /// Syncs the images.
+    pub(crate) fn sync(&mut self, policy: &Policy) -> Result<(), Error> {
+        let mut result = Ok(());
+        for (name, error) in self.shelf.sync() {
+            let outcome = match self.state.core.ledger.find(&name).map(|(volume, _)| volume) {
+                Some(volume) => self.set_aside(self.state.extent(volume), error, policy).map(|()| {
+                    self.state.doubt(volume);
+                }),
+                None => {
+                    self.state.core.outdated.insert(name.clone(), self.shelf.backing(&name));
+                    Ok(())
+                }
+            };
+            result = result.and(outcome);
+        }
+        self.unsynced |= result.is_err();
+        result
+    }
+
+    /// Makes `next` the checkpoint, and only then the state. The images must be synced.
+    pub(crate) fn adopt(&mut self, mut next: State) -> Result<(), Error> {
+        next.settle();
+        if let Some((fallback, undo)) = next.core.fallback.as_mut().zip(self.undo.as_ref()) {
+            fallback.undo_bytes = undo.bytes;
+        }
+        next.store(&self.folder)?;
+        if next.core.fallback.is_none() && self.state.core.fallback.is_some() {
+            self.undo = None;
+            Undo::discard(&self.folder);
+        }
+        self.shelf.retain(|name| next.core.backings.contains_key(name));
+        (self.saved, self.urgent, self.state) = (next.core.applied, false, next);
+        Ok(())
+    }
+
+    /// Writes again what a failed sync may have dropped.
+    fn rewrite(&mut self, policy: &Policy) -> Result<(), Error> {
+        if self.unsynced {
+            self.ring.clone().scan(self.saved, self.state.core.ledger.head().number, |entry| {
+                match entry.op.change() {
+                    Some(change) if self.state.core.ledger.covers(change.extent()) => {
+                        self.write(change, policy).map(drop)
+                    }
+                    _ => Ok(()),
+                }
+            })?;
+            self.unsynced = false;
+        }
+        Ok(())
+    }
+
+    fn checkpoint(&mut self, retain: Cursor, floor: u64, hint: Cursor, policy: &Policy) -> Result<ImageDone, Error> {
+        self.sync(policy)?;
+        let mut next = self.state.clone();
+        let State { core, maps } = &mut next;
+        let retain = retain.clamp(core.retained, core.applied);
+        core.floor = core.floor.max(floor.min(retain.number));
+        if core.floor >= core.retained.number {
+            maps.changed = BlockMap::default();
+        }
+        if core.floor < retain.number {
+            let from = if hint.number <= core.floor { hint.max(core.retained) } else { core.retained };
+            match self.mark_changes(from, core.floor, retain.number, &mut maps.changed) {
+                Err(Error::Damaged(_)) => core.floor = retain.number,
+                other => other?,
+            }
+        }
+        core.retained = retain;
+        self.adopt(next).map(|()| ImageDone::Done)
+    }
+
+    /// The blocks written after entry `common`, if they are known.
+    pub(crate) fn changes(&self, common: Option<u64>) -> Result<Option<BlockMap>, Error> {
+        let State { core, maps } = &self.state;
+        let Some(common) = common.filter(|&common| common >= core.floor) else { return Ok(None) };
+        let mut changed = if common < core.retained.number { maps.changed.clone() } else { BlockMap::default() };
+        let head = core.ledger.head().number;
+        match self.mark_changes(core.retained, common, if common < head { head } else { 0 }, &mut changed) {
+            Err(Error::Damaged(_)) => Ok(None),
+            other => other.map(|()| Some(changed)),
+        }
+    }
+
+    /// Adds to `changed` what the entries after `after` and up to `through` wrote. They begin at or after `from`.
+    fn mark_changes(&self, from: Cursor, after: u64, through: u64, changed: &mut BlockMap) -> Result<(), Error> {
+        let result = self.ring.scan(from, through, |entry| {
+            entry.op.change().filter(|_| entry.number() > after).inspect(|change| changed.insert(change.extent()));
+            Ok(())
+        });
+        if let Err(error @ Error::Damaged(_)) = &result {
+            tracing::warn!("{error}; the volumes will be compared by checksums");
+        }
+        result
+    }
+
+    fn copy(&mut self, extents: Vec<Extent>, bytes: u64) -> Result<Vec<Change>, Error> {
+        let (mut runs, mut read) = (Vec::new(), 0);
+        for mut extent in extents {
+            while extent.length > 0 {
+                if read >= bytes {
+                    return Ok(runs);
+                }
+                // A hole counts for a little, so that the number of runs is bounded too.
+                read += self.image(extent.volume)?.next_runs(&mut extent, bytes - read, &mut runs)?.max(1024);
+            }
+        }
+        Ok(runs)
+    }
+
+    fn probe(&self, pair: &str, size: u64) -> Candidate {
+        let outdated = self.state.core.outdated.get(pair) == Some(&self.shelf.backing(pair));
+        match self.shelf.probe(pair, size) {
+            Ok(Candidate { image: Image::Written | Image::Device, used }) if outdated => {
+                Candidate { image: Image::Outdated, used }
+            }
+            Ok(candidate) => candidate,
+            Err(error) => Candidate { image: Image::Unusable(error.to_string()), used: false },
+        }
+    }
+}
