@@ -1,0 +1,7 @@
+//! The node plugin with real replicators, loop devices and mounts. These tests need root.
+
+mod calls;
+mod formatting;
+mod node;
+mod outages;
+mod volumes;

@@ -1,0 +1,237 @@
+//! A node: the plugin as a child process, called as the kubelet would call it.
+
+use gemel_csi::{Config, DRIVER, Limits, messages::*};
+use gemel_testbed::{GROUP, Group, NAMESPACE, PATIENCE, in_mount_namespace, run, this_test, until};
+use std::{
+    env, fs,
+    io::{self, Read},
+    path::{Path, PathBuf},
+    process::{Child, Stdio},
+    thread,
+    time::Duration,
+};
+use tokio::runtime::{Handle, Runtime};
+use tonic::{Code, Status, client::Grpc, transport::Endpoint};
+
+pub const NODE: &str = "worker";
+pub const SMALL: u64 = 32 << 20;
+pub const MAX_DEVICES: usize = 2;
+
+/// Makes a run of the test's program the plugin, with this as the kubelet's directory.
+const AS_PLUGIN: &str = "GEMEL_TEST_PLUGIN";
+
+/// Runs `test` in a mount namespace and a folder of its own, and checks that no loop device outlasts it.
+pub fn scenario(test: impl FnOnce(&Path, &mut Node)) {
+    if let Some(kubelet_dir) = env::var_os(AS_PLUGIN) {
+        return be_plugin(kubelet_dir.into());
+    }
+    in_mount_namespace(|| {
+        let dir = tempfile::tempdir().unwrap();
+        let (kubelet_dir, runtime) = (dir.path().join("kube let"), Runtime::new().unwrap());
+        fs::create_dir(&kubelet_dir).unwrap();
+        run("mount", &[&"-t", &"tmpfs", &"tmpfs", &kubelet_dir]);
+        let kubelet = Kubelet { dir: kubelet_dir, runtime: runtime.handle().clone() };
+        let mut node = Node { kubelet, plugin: None };
+        node.start();
+        test(dir.path(), &mut node);
+        drop(node);
+        until("no loop device is left", || loop_devices().is_empty());
+    });
+}
+
+/// Serves until its input ends, which it does when the test does.
+fn be_plugin(kubelet_dir: PathBuf) {
+    tracing_subscriber::fmt().with_writer(io::stderr).init();
+    // A test that waits on a device cannot be killed while this process lives.
+    thread::spawn(|| {
+        thread::sleep(PATIENCE * 3);
+        std::process::abort();
+    });
+    let (errand, deleted_after) = (Duration::from_secs(2), Duration::from_secs(1));
+    let limits = Limits { max_devices: MAX_DEVICES, errand, deleted_after, ..Limits::default() };
+    let stop = async { drop(tokio::task::spawn_blocking(|| io::stdin().read(&mut [0])).await) };
+    let serve = gemel_csi::serve_within(Config { node: NODE.into(), kubelet_dir }, limits, stop);
+    Runtime::new().unwrap().block_on(serve).unwrap();
+}
+
+/// Loop devices belong to the whole machine, so a test knows its own by its pairs' names.
+pub fn pair(name: &str) -> String {
+    format!("{name}-{}-x", std::process::id())
+}
+
+/// The folders in sysfs of this test's loop devices over FUSE.
+pub fn loop_devices() -> Vec<PathBuf> {
+    let ours = |device: &PathBuf| {
+        fs::read_to_string(device.join("loop/backing_file")).is_ok_and(|file| file.contains(&pair("")))
+    };
+    fs::read_dir("/sys/block").unwrap().map(|device| device.unwrap().path()).filter(ours).collect()
+}
+
+/// The type and the options of each mount at `path`.
+pub fn mounts_at(path: &Path) -> Vec<String> {
+    let (table, point) = (fs::read_to_string("/proc/mounts").unwrap(), path.to_str().unwrap().replace(' ', "\\040"));
+    table.lines().filter_map(|line| Some(line.split_once(&format!(" {point} "))?.1.into())).collect()
+}
+
+#[track_caller]
+pub fn assert_refused<T>(outcome: Result<T, Status>, code: Code, cause: &str) {
+    let Err(status) = outcome else { panic!("it was not refused with {cause:?}") };
+    assert!(status.code() == code && status.message().contains(cause), "{status:?}");
+}
+
+pub struct Node {
+    pub kubelet: Kubelet,
+    plugin: Option<Child>,
+}
+
+impl Node {
+    pub fn start(&mut self) {
+        let mut command = this_test();
+        command.env(AS_PLUGIN, &self.kubelet.dir).stdin(Stdio::piped()).stdout(Stdio::null());
+        self.plugin = Some(command.spawn().unwrap());
+        until("the plugin answers", || self.kubelet.call::<_, ProbeResponse>("/csi.v1.Identity/Probe", ()).is_ok());
+    }
+
+    pub fn kill(&mut self) {
+        let mut plugin = self.plugin.take().unwrap();
+        plugin.kill().unwrap();
+        plugin.wait().unwrap();
+    }
+
+    pub fn stop(&mut self) {
+        assert!(self.plugin.take().unwrap().wait().unwrap().success());
+    }
+
+    /// A PersistentVolume for `pair`. With no `fs_type` it is a raw Block one.
+    pub fn volume(&self, group: &Group, pair: &str, fs_type: Option<&str>) -> Volume {
+        let staging = self.kubelet.dir.join("staging").join(pair);
+        fs::create_dir_all(&staging).unwrap();
+        let secrets = [("ca.crt", &group.pem.ca), ("tls.crt", &group.pem.cert), ("tls.key", &group.pem.key)];
+        let request = NodeStageVolumeRequest {
+            volume_id: format!("{NAMESPACE}/{GROUP}/{pair}/uid-1"),
+            staging_target_path: staging.display().to_string(),
+            volume_capability: Some(VolumeCapability {
+                block: fs_type.is_none().then_some(()),
+                mount: fs_type.map(|fs_type| MountVolume { fs_type: fs_type.into(), mount_flags: Vec::new() }),
+                access_mode: Some(AccessMode { mode: 7 }),
+            }),
+            secrets: secrets.map(|(key, text)| (key.into(), text.clone())).into(),
+            volume_context: [("addresses".into(), format!("{},{}", group.addresses[0], group.addresses[1]))].into(),
+        };
+        Volume { kubelet: self.kubelet.clone(), staging, request }
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        if self.plugin.is_some() {
+            self.kill();
+        }
+        let _ = std::process::Command::new("umount").arg("--lazy").arg(&self.kubelet.dir).status();
+    }
+}
+
+#[derive(Clone)]
+pub struct Kubelet {
+    pub dir: PathBuf,
+    runtime: Handle,
+}
+
+impl Kubelet {
+    pub fn socket(&self) -> PathBuf {
+        self.dir.join(format!("plugins/{DRIVER}/csi.sock"))
+    }
+
+    pub fn call<In, Out>(&self, method: &'static str, request: In) -> Result<Out, Status>
+    where
+        In: prost::Message + 'static,
+        Out: prost::Message + Default + 'static,
+    {
+        self.call_at(&self.socket(), PATIENCE, method, request)
+    }
+
+    /// Like the kubelet, it makes a connection for each call, and hangs up after `limit`.
+    pub fn call_at<In, Out>(&self, at: &Path, limit: Duration, method: &'static str, request: In) -> Result<Out, Status>
+    where
+        In: prost::Message + 'static,
+        Out: prost::Message + Default + 'static,
+    {
+        let call = async {
+            let channel = Endpoint::from_shared(format!("unix://{}", at.display())).unwrap().connect().await;
+            let mut client = Grpc::new(channel.map_err(|error| Status::unavailable(error.to_string()))?);
+            client.ready().await.map_err(|error| Status::unavailable(error.to_string()))?;
+            let codec = tonic_prost::ProstCodec::default();
+            Ok(client.unary(tonic::Request::new(request), method.parse().unwrap(), codec).await?.into_inner())
+        };
+        let timed = self.runtime.block_on(async { tokio::time::timeout(limit, call).await });
+        timed.unwrap_or_else(|_| Err(Status::deadline_exceeded("the kubelet gave up")))
+    }
+}
+
+#[derive(Clone)]
+pub struct Volume {
+    pub staging: PathBuf,
+    pub request: NodeStageVolumeRequest,
+    kubelet: Kubelet,
+}
+
+impl Volume {
+    pub fn capability(&mut self) -> &mut VolumeCapability {
+        self.request.volume_capability.as_mut().unwrap()
+    }
+
+    pub fn target(&self, pod: &str) -> PathBuf {
+        self.kubelet.dir.join("pods").join(pod).join(self.staging.file_name().unwrap())
+    }
+
+    pub fn stage(&self) -> Result<(), Status> {
+        self.stage_within(PATIENCE)
+    }
+
+    pub fn stage_within(&self, limit: Duration) -> Result<(), Status> {
+        self.kubelet.call_at(&self.kubelet.socket(), limit, "/csi.v1.Node/NodeStageVolume", self.request.clone())
+    }
+
+    pub fn publish(&self, pod: &str, readonly: bool) -> Result<PathBuf, Status> {
+        let (target, staged) = (self.target(pod), self.request.clone());
+        fs::create_dir_all(target.parent().unwrap()).unwrap();
+        let request = NodePublishVolumeRequest {
+            volume_id: staged.volume_id,
+            staging_target_path: staged.staging_target_path,
+            target_path: target.display().to_string(),
+            volume_capability: staged.volume_capability,
+            readonly,
+            secrets: staged.secrets,
+            volume_context: staged.volume_context,
+        };
+        self.kubelet.call("/csi.v1.Node/NodePublishVolume", request).map(|()| target)
+    }
+
+    pub fn unpublish(&self, pod: &str) -> Result<(), Status> {
+        self.kubelet.call("/csi.v1.Node/NodeUnpublishVolume", self.at(&self.target(pod)))
+    }
+
+    pub fn unstage(&self) -> Result<(), Status> {
+        self.kubelet.call("/csi.v1.Node/NodeUnstageVolume", self.at(&self.staging))
+    }
+
+    pub fn stats(&self, pod: &str) -> Result<Vec<VolumeUsage>, Status> {
+        let stats = self.kubelet.call("/csi.v1.Node/NodeGetVolumeStats", self.at(&self.target(pod)));
+        stats.map(|stats: NodeGetVolumeStatsResponse| stats.usage)
+    }
+
+    /// Stages it, and publishes it for writing.
+    pub fn start_pod(&self, pod: &str) -> PathBuf {
+        self.stage().unwrap();
+        self.publish(pod, false).unwrap()
+    }
+
+    pub fn end_pod(&self, pod: &str) {
+        self.unpublish(pod).unwrap();
+        self.unstage().unwrap();
+    }
+
+    fn at(&self, path: &Path) -> VolumeAtPath {
+        VolumeAtPath { volume_id: self.request.volume_id.clone(), path: path.display().to_string() }
+    }
+}

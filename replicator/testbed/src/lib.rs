@@ -1,0 +1,37 @@
+//! What the tests of devices stand on: real replicators in-process, and a private mount namespace.
+//!
+//! Only tests depend on this crate, so everything in it panics on failure.
+
+mod disk;
+mod group;
+mod machine;
+pub mod nbd;
+
+pub use disk::Disk;
+pub use group::{EAST, GROUP, Group, NAMESPACE, WEST};
+pub use machine::{in_mount_namespace, run, this_test};
+
+use std::{
+    thread::sleep,
+    time::{Duration, Instant},
+};
+
+/// Long enough for a busy machine. No test waits this long unless it fails.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Waits until `holds`.
+#[track_caller]
+pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        sleep(Duration::from_millis(10));
+    }
+}
+
+/// Bytes that do not compress, and are the same for the same `seed`.
+pub fn noise(seed: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
