@@ -1,7 +1,7 @@
 //! What cannot work is refused at apply, or explained in a condition.
 
-use gemel_e2e::manifest::{group, pair, plan};
-use gemel_e2e::{Cluster, Namespace, Writer};
+use gemel_e2e::manifest::{group, idle_pod, pair, plan};
+use gemel_e2e::{Cluster, Namespace, Program, Undo, Writer, ensure, eventually};
 use serde_json::{Value, json};
 
 /// The object with one field of its spec set. `path` is as in `sites/0/name`.
@@ -82,4 +82,50 @@ fn what_is_missing_is_named_in_a_condition() {
     namespace.apply(&[group("nowhere")]);
     namespace.wait("consistencygroup/nowhere", "Protected");
     Writer::start(&namespace, "writer", "data");
+}
+
+#[test]
+#[ignore = "SKIPPED: needs a cluster; run e2e/run"]
+fn a_pair_that_the_node_cannot_attach_is_refused_and_restarts_nothing() {
+    let cluster = Cluster::shared();
+    let namespace = Namespace::new(&cluster, "limit");
+    namespace.apply(&[group("disks"), pair("data", "disks")]);
+    let writer = Writer::start(&namespace, "writer", "data");
+    let replicators = ["east", "west"].map(|site| namespace.replicator("disks", site));
+    let lives = || replicators.each_ref().map(|pod| namespace.field(pod, ".metadata.uid"));
+    let (before, node) = (lives(), namespace.field(&replicators[1], ".spec.nodeName"));
+
+    // A class of two disks, of which the standby's node can attach one. No plugin is behind it, and none is called.
+    let class = &namespace.name;
+    let driver = format!("{class}.example.com");
+    let declare = |entry: Value| {
+        let patch = json!({"spec": {"drivers": [entry]}}).to_string();
+        Program::new(&["kubectl", "patch", "csinode", &node, "--patch", &patch])
+    };
+    declare(json!({"name": driver, "nodeID": node, "allocatable": {"count": 1}})).run();
+    let _driver = Undo::new([declare(json!({"name": driver, "$patch": "delete"}))]);
+    let storage = json!({"storage": "1Gi"});
+    let disk = |handle: &str| {
+        json!({"apiVersion": "v1", "kind": "PersistentVolume", "metadata": {"name": format!("{class}-{handle}")}, "spec": {
+            "storageClassName": class, "accessModes": ["ReadWriteOnce"], "capacity": storage,
+            "csi": {"driver": driver, "volumeHandle": handle},
+        }})
+    };
+    let claim = json!({"apiVersion": "v1", "kind": "PersistentVolumeClaim", "metadata": {"name": "other"}, "spec": {
+        "storageClassName": class, "accessModes": ["ReadWriteOnce"], "resources": {"requests": storage},
+    }});
+    let mut neighbour = idle_pod("neighbour", &["other"]);
+    neighbour["spec"]["nodeName"] = json!(node);
+    namespace.apply(&[disk("one"), disk("two"), claim, neighbour]);
+    eventually("the neighbour to take the node's one place", || {
+        let in_use = namespace.field(&format!("node/{node}"), ".status.volumesInUse");
+        ensure(in_use.contains(&driver), in_use)
+    });
+
+    namespace.apply(&[with(group("disks"), "sites/1/storageClassName", json!(class)), pair("more", "disks")]);
+    namespace.wait_for_complaint("volumepair/more", &[&node, "at most 1 ", &driver]);
+    writer.goes_on();
+    namespace.remove("volumepair/more");
+    namespace.wait("consistencygroup/disks", "Protected");
+    assert_eq!(lives(), before);
 }

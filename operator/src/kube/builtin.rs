@@ -1,7 +1,7 @@
 //! The fields that the operator reads of Kubernetes' own kinds. Leaving the rest out keeps the caches small.
 
 use super::names;
-use k8s_openapi::api::core::v1 as core;
+use k8s_openapi::api::{core::v1 as core, storage::v1 as storage};
 use k8s_openapi::jiff::Timestamp;
 use kube::{Resource, api::ObjectMeta};
 use serde::Deserialize;
@@ -67,13 +67,18 @@ kind!(Namespace of core::Namespace {});
 kind!(Service of core::Service {});
 
 kind!(Node of core::Node { status: NodeStatus });
-part!(NodeStatus { conditions: Vec<Condition> });
+part!(NodeStatus { conditions: Vec<Condition>, volumes_in_use: Vec<String> });
 part!(Condition {
     #[serde(rename = "type")]
     type_: String,
     status: String,
     message: String
 });
+
+kind!(NodeDrivers of storage::CSINode { spec: NodeDriversSpec });
+part!(NodeDriversSpec { drivers: Option<Vec<NodeDriver>> });
+part!(NodeDriver { name: String, allocatable: Allocatable });
+part!(Allocatable { count: Option<usize> });
 
 kind!(Claim of core::PersistentVolumeClaim { spec: ClaimSpec, status: Phase });
 part!(ClaimSpec { volume_name: Option<String>, storage_class_name: Option<String>, volume_mode: String });
@@ -87,7 +92,9 @@ part!(VolumeSpec {
     volume_mode: String,
     access_modes: Vec<String>,
     capacity: BTreeMap<String, String>,
+    csi: Option<CsiSource>,
 });
+part!(CsiSource { driver: String, volume_handle: String });
 part!(ClaimRef { namespace: String, name: String, uid: Option<String> });
 
 kind!(Pod of core::Pod { spec: PodSpec, status: PodStatus });
@@ -113,6 +120,12 @@ impl Node {
 
     pub fn matches(&self, selector: &BTreeMap<String, String>) -> bool {
         selector.iter().all(|(key, value)| self.label(key) == Some(value))
+    }
+
+    /// The handles of the CSI driver's volumes that its pods have attached, or are waiting for.
+    pub fn attached(&self, driver: &str) -> impl Iterator<Item = &str> {
+        let names = self.status.volumes_in_use.iter();
+        names.filter_map(move |name| name.strip_prefix("kubernetes.io/csi/")?.strip_prefix(driver)?.strip_prefix('^'))
     }
 }
 

@@ -1,6 +1,6 @@
 //! The API server as the operator sees it: caches to read, and writes that go through them.
 
-use super::builtin::{Claim, Namespace, Node, Pod, Service, Volume};
+use super::builtin::{Claim, Namespace, Node, NodeDrivers, Pod, Service, Volume};
 use super::cache::{Cache, Cached};
 use super::step::{Kind, Step, Verb};
 use super::stored::Stored;
@@ -34,6 +34,7 @@ pub struct Cluster {
     pub services: Cache<Service>,
     pub namespaces: Cache<Namespace>,
     pub nodes: Cache<Node>,
+    pub drivers: Cache<NodeDrivers>,
     pub changed: Arc<Changed>,
     /// Whether every cache has been filled.
     pub listed: AtomicBool,
@@ -82,6 +83,7 @@ impl Cluster {
             namespaces: Cache::new(tell()),
             // Nodes change all the time, and each namespace looks at them every second anyway.
             nodes: Cache::new(|_| {}),
+            drivers: Cache::new(|_| {}),
             changed,
             listed: false.into(),
             leading: false.into(),
@@ -104,13 +106,14 @@ impl Cluster {
             self.services.follow(Api::all(client()), all().labels(names::ROLE)),
             self.namespaces.follow(Api::all(client()), all()),
             self.nodes.follow(Api::all(client()), all()),
+            self.drivers.follow(Api::all(client()), all()),
         );
     }
 
     pub async fn await_lists(&self) {
         tokio::join!(self.groups.listed(), self.pairs.listed(), self.plans.listed());
         tokio::join!(self.claims.listed(), self.volumes.listed(), self.pods.listed(), self.services.listed());
-        tokio::join!(self.namespaces.listed(), self.nodes.listed());
+        tokio::join!(self.namespaces.listed(), self.nodes.listed(), self.drivers.listed());
         self.listed.store(true, Relaxed);
     }
 

@@ -129,6 +129,7 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
         priority_class: config.replicator_priority_class,
         authority: String::new(),
         ipv6,
+        service_domain: names::service_domain(&std::fs::read_to_string("/etc/resolv.conf").unwrap_or_default()),
     };
     let mut election = Election::new(cluster.client.clone(), &config.own_namespace, &config.pod_name);
     let compete = async {

@@ -54,8 +54,22 @@ pub fn replicator(group: &str, site: &str) -> String {
     compose(&[group, site])
 }
 
-pub fn address(namespace: &str, group: &str, site: &str) -> String {
-    format!("{}.{namespace}.svc:{PORT}", replicator(group, site))
+pub fn address(domain: &str, namespace: &str, group: &str, site: &str) -> String {
+    format!("{}.{namespace}.{domain}:{PORT}", replicator(group, site))
+}
+
+/// The domain of the cluster's Services, from a pod's resolv.conf.
+///
+/// A relative name that the cluster does not know is tried upstream too. If no server answers there, a binder never
+/// learns that its group was deleted.
+pub fn service_domain(resolv_conf: &str) -> String {
+    let mut searched =
+        resolv_conf.lines().filter_map(|line| line.strip_prefix("search")).flat_map(str::split_whitespace);
+    // The one before it is NAMESPACE.svc.DOMAIN, which can look the same.
+    match searched.nth(1).filter(|domain| domain.starts_with("svc.")) {
+        Some(domain) => format!("{}.", domain.trim_end_matches('.')),
+        None => "svc".into(),
+    }
 }
 
 /// The claim for `pair`'s image, or else for the journal.
@@ -110,6 +124,13 @@ mod tests {
 
     #[test]
     fn names_stay_as_they_were_released() {
-        assert_eq!(address("shop", "bank", "east"), "gemel-bank-east-4d6e534849.shop.svc:7400");
+        assert_eq!(address("svc", "shop", "bank", "east"), "gemel-bank-east-4d6e534849.shop.svc:7400");
+    }
+
+    #[test]
+    fn services_are_named_in_full_where_the_clusters_domain_is_known() {
+        assert_eq!(service_domain("search svc.svc.k8s.test svc.k8s.test k8s.test\noptions ndots:5"), "svc.k8s.test.");
+        assert_eq!(service_domain("search example.com example.org"), "svc");
+        assert_eq!(service_domain(""), "svc");
     }
 }

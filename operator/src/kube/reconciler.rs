@@ -89,7 +89,8 @@ impl Reconciler {
             (cluster.groups.at(namespace), cluster.pairs.at(namespace), cluster.plans.at(namespace));
         let (claims, volumes, pods) =
             (cluster.claims.at(namespace), cluster.volumes.at(namespace), cluster.pods.at(namespace));
-        let (services, nodes) = (cluster.services.at(namespace), cluster.nodes.at(CLUSTER));
+        let (services, nodes, drivers) =
+            (cluster.services.at(namespace), cluster.nodes.at(CLUSTER), cluster.drivers.at(CLUSTER));
         let namespace_terminating = cluster.namespaces.at(namespace).values().any(|it| it.is_terminating());
 
         let mut alone: Vec<_> = groups.values().filter_map(|group| group.excuse(now)).collect();
@@ -126,6 +127,7 @@ impl Reconciler {
                 pods: &pods,
                 services: &services,
                 nodes: &nodes,
+                drivers: &drivers,
             };
             let uid = group.map_or("", |group| group.uid());
             let mut memory = memories.remove(uid).unwrap_or_default();

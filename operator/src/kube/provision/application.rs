@@ -71,7 +71,8 @@ fn labels(view: &View, pair: &VolumePair) -> Value {
 fn new_volume(view: &View, group: &ConsistencyGroup, pair: &VolumePair) -> Value {
     let (namespace, name) = (view.namespace, pair.name());
     let secret = json!({ "namespace": namespace, "name": names::secret(view.name, role::BINDER) });
-    let addresses = group.spec.site_names().map(|site| names::address(namespace, view.name, site));
+    let addresses =
+        group.spec.site_names().map(|site| names::address(&view.template.service_domain, namespace, view.name, site));
     let mut labels = labels(view, pair);
     labels[names::NAMESPACE] = namespace.into();
     // Journals that were taken up again have counted the failures of earlier pods.

@@ -35,6 +35,8 @@ pub enum State<'a> {
     Unbound(&'a Claim),
     /// Has a volume with data, and cannot be used at the moment.
     Returning,
+    /// Has a volume that the replicator's node could not attach.
+    Refused,
     Ready(&'a Volume),
 }
 
@@ -50,7 +52,13 @@ impl<'a> Slot<'a> {
     }
 }
 
-pub fn settle<'a>(view: &View<'a>, group: &ConsistencyGroup, site: &'a Site, work: &mut Work) -> Storage<'a> {
+pub fn settle<'a>(
+    view: &View<'a>,
+    group: &ConsistencyGroup,
+    site: &'a Site,
+    excess: &BTreeSet<&str>,
+    work: &mut Work,
+) -> Storage<'a> {
     let kept = |role| {
         let here = |volume: &&Volume| volume.label(names::SITE) == Some(&site.name) && !volume.is_terminating();
         view.volumes_of(role).filter(here)
@@ -73,6 +81,7 @@ pub fn settle<'a>(view: &View<'a>, group: &ConsistencyGroup, site: &'a Site, wor
         let in_journal = kept.iter().any(|volume| volume.annotation(names::LEFT).is_none());
         let wanted = match pair {
             Some(pair) if pair.is_terminating() => in_journal && !is_released(pair),
+            Some(_) if excess.contains(name) => false,
             // A blank volume must not pass for that of a deleted pair of the same name.
             Some(pair) => pair.has_finalizer() && !(removing && kept.is_empty()),
             None => in_journal,
@@ -173,7 +182,14 @@ impl<'a> Place<'a, '_> {
             work.obstruct(subject, "ClaimLost", message);
             return State::Returning;
         }
-        let Some(volume) = claim.spec.volume_name.as_ref() else { return State::Unbound(claim) };
+        let Some(volume) = claim.spec.volume_name.as_ref() else {
+            // It holds nothing yet, so a mistake in the class can still be mended.
+            let class = &self.site.storage_class_name;
+            if class.is_some() && *class != claim.spec.storage_class_name && claim.label(names::ROLE).is_some() {
+                work.run(subject, [Step::delete(claim)]);
+            }
+            return State::Unbound(claim);
+        };
         let Some(volume) = self.view.volumes.get(volume).filter(|volume| volume.is_bound_to(claim)) else {
             work.obstruct(subject, "ClaimPending", format!("claim {name} is not bound to volume {volume} yet"));
             return if self.kept.is_empty() { State::Unbound(claim) } else { State::Returning };

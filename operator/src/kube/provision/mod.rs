@@ -1,15 +1,16 @@
 //! From what the cluster holds of one group to the writes that it calls for. Nothing here does I/O.
 //!
 //! ```text
-//!   claims ──> placement ──> replicators      what the two sites run on
-//!   application, attachments                  what the application runs on
-//!   deletion                                  how each of them ends
+//!   claims ──> capacity ──> placement ──> replicators    what the two sites run on
+//!   application, attachments                             what the application runs on
+//!   deletion                                             how each of them ends
 //! ```
 //!
 //! Each pass takes the next step from what it sees, so any operator can go on where another stopped.
 
 mod application;
 mod attachments;
+mod capacity;
 mod claims;
 mod deletion;
 mod placement;
@@ -18,7 +19,7 @@ mod replicators;
 #[cfg(test)]
 mod tests;
 
-use super::builtin::{Claim, Metadata, Node, Pod, Service, Volume};
+use super::builtin::{Claim, Metadata, Node, NodeDrivers, Pod, Service, Volume};
 use super::cache::Named;
 use super::names::{self, role};
 use super::step::{Step, Subject, Work};
@@ -47,13 +48,16 @@ pub struct View<'a> {
     pub pods: &'a Named<Pod>,
     pub services: &'a Named<Service>,
     pub nodes: &'a Named<Node>,
+    pub drivers: &'a Named<NodeDrivers>,
 }
 
-/// Since when things have stood as they do. An operator that starts without this only waits longer.
+/// What earlier passes saw. An operator that starts without this only waits longer, or plans for the roomiest node.
 #[derive(Default)]
 pub struct Memory {
     active_silent: Option<Timestamp>,
     disconnected: BTreeMap<(String, Generation), Timestamp>,
+    /// By site, the node on which its replicator ran last.
+    homes: BTreeMap<String, String>,
 }
 
 /// The next writes for the group, and what the engine should know of it.
@@ -69,7 +73,7 @@ pub fn provision(view: &View, memory: &mut Memory) -> Work {
         Some(group) if !group.has_finalizer() && !group.is_terminating() => {
             work.run(&Subject::Group, [Step::set_finalizer(group, true)]);
         }
-        Some(group) => run(view, group, &mut work),
+        Some(group) => run(view, group, memory, &mut work),
         None => deletion::dismantle(view, &mut work),
     }
     for pair in view.pairs.values() {
@@ -82,17 +86,20 @@ pub fn provision(view: &View, memory: &mut Memory) -> Work {
     work
 }
 
-fn run(view: &View, group: &ConsistencyGroup, work: &mut Work) {
+fn run(view: &View, group: &ConsistencyGroup, memory: &mut Memory, work: &mut Work) {
     if deletion::inherit_removals(view, group, work) {
         return;
     }
     replicators::check_selectors(view, group, work);
-    let sites: Vec<_> = group.spec.sites.iter().map(|site| claims::settle(view, group, site, work)).collect();
-    for storage in &sites {
+    let excess = capacity::excess(view);
+    let mut sites: Vec<_> =
+        group.spec.sites.iter().map(|site| claims::settle(view, group, site, &excess, work)).collect();
+    for storage in &mut sites {
+        capacity::limit(view, storage, memory, work);
         placement::place(view, group, storage, work);
     }
     replicators::run(view, group, &sites, work);
-    for pair in view.pairs.values().filter(|pair| !pair.is_terminating()) {
+    for pair in view.pairs.values().filter(|pair| !pair.is_terminating() && !excess.contains(pair.name())) {
         application::offer(view, group, pair, &sites, work);
     }
 }

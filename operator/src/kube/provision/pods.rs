@@ -30,6 +30,7 @@ pub struct Template {
     pub authority: String,
     /// Whether the cluster's first address family is IPv6.
     pub ipv6: bool,
+    pub service_domain: String,
 }
 
 /// Changes when a running replicator needs a restart for anything but its volumes.
@@ -42,7 +43,11 @@ fn pod_spec(template: &Template, site: &Site, root: bool, mut container: Value) 
     container["image"] = template.image.clone().into();
     container["imagePullPolicy"] = template.image_pull_policy.clone().into();
     container["terminationMessagePolicy"] = "FallbackToLogsOnError".into();
-    container["securityContext"] = json!({ "allowPrivilegeEscalation": false, "readOnlyRootFilesystem": true, "capabilities": { "drop": ["ALL"] } });
+    container["securityContext"] = json!({
+        "allowPrivilegeEscalation": false,
+        "readOnlyRootFilesystem": true,
+        "capabilities": { "drop": ["ALL"] },
+    });
     json!({
         "nodeSelector": site.node_selector,
         "tolerations": template.tolerations,
@@ -98,7 +103,7 @@ pub fn replicator(view: &View, group: &ConsistencyGroup, storage: &Storage) -> S
         site: site.name.clone(),
         peer_site: peer.into(),
         listen: any_address(view.template.ipv6, names::PORT),
-        peer_address: names::address(view.namespace, view.name, peer),
+        peer_address: names::address(&view.template.service_domain, view.namespace, view.name, peer),
         credentials: CREDENTIALS.into(),
         journal: JOURNAL.into(),
         journal_bytes: group.spec.journal.size.bytes(),
@@ -118,7 +123,10 @@ pub fn replicator(view: &View, group: &ConsistencyGroup, storage: &Storage) -> S
     spec["priorityClassName"] = json!(view.template.priority_class);
     let labels = names::labels(role::REPLICATOR, view.name, Some(&site.name), None);
     let mut metadata = owned_by(group, &names::replicator(view.name, &site.name), labels);
-    metadata["annotations"] = json!({ names::TEMPLATE: digest(view, group, site), "cluster-autoscaler.kubernetes.io/safe-to-evict": "false" });
+    metadata["annotations"] = json!({
+        names::TEMPLATE: digest(view, group, site),
+        "cluster-autoscaler.kubernetes.io/safe-to-evict": "false",
+    });
     Step::create(Kind::Pod, json!({ "metadata": metadata, "spec": spec }))
 }
 

@@ -89,7 +89,7 @@ fn keep(view: &View, group: &ConsistencyGroup, storage: &Storage, work: &mut Wor
 fn can_start(view: &View, group: &ConsistencyGroup, storage: &Storage) -> bool {
     let gathering = placement::is_gathering(view, group, storage);
     let awaited = storage.images.values().any(|slot| match slot.state {
-        State::Ready(_) => false,
+        State::Ready(_) | State::Refused => false,
         State::Returning => gathering || slot.needed,
         State::Settling | State::Unbound(_) => gathering,
     });

@@ -1,6 +1,6 @@
 use super::scene::*;
 use crate::kube::names;
-use crate::kube::step::Verb;
+use crate::kube::step::{Verb, Work};
 use serde_json::json;
 
 const NOTHING: [&str; 0] = [];
@@ -81,6 +81,55 @@ fn a_claim_that_cannot_bind_restarts_nothing_and_delays_no_replicator() {
 
     scene.pods.remove(&replicator("west"));
     assert!(!body(&scene.decide(), &replicator("west")).to_string().contains(&claim("west", Some("new"))));
+}
+
+#[test]
+fn pairs_that_the_node_cannot_attach_are_refused_and_the_others_join() {
+    let mut scene = Scene::in_use();
+    for pair in ["one", "two"] {
+        scene.add_pair(pair);
+        SITES.into_iter().for_each(|site| _ = scene.bind(site, Some(pair)));
+    }
+    for (name, volume) in &mut scene.volumes {
+        volume["spec"]["csi"] = json!({ "driver": "disks", "volumeHandle": name });
+    }
+    let in_use = ["disks^pv-west-data", "disks^a-neighbours", "disks2^of-another-driver"];
+    entry(&mut scene.nodes, "west")["status"]["volumesInUse"] =
+        in_use.iter().map(|name| format!("kubernetes.io/csi/{name}")).collect();
+    let limit = |scene: &mut Scene, count: u32| {
+        let drivers = json!([{ "name": "disks", "allocatable": { "count": count } }]);
+        scene.drivers.insert("west".into(), json!({ "spec": { "drivers": drivers } }));
+    };
+    let refused = |work: &Work| work.surroundings.pairs.values().filter(|it| it.reason == "TooManyVolumes").count();
+
+    limit(&mut scene, 3);
+    let work = scene.decide();
+    assert_eq!((steps(&work), refused(&work)), (vec![], 2));
+    limit(&mut scene, 4);
+    assert_eq!(steps(&scene.decide()), restart_of("west"));
+    scene.restart("west");
+    let pod = scene.pods[&replicator("west")].to_string();
+    assert!(pod.contains(&claim("west", Some("one"))) && !pod.contains(&claim("west", Some("two"))));
+    assert_eq!(refused(&scene.decide()), 1);
+}
+
+#[test]
+fn a_pair_too_many_gets_no_claims() {
+    let mut scene = Scene::in_use();
+    (0..gemel_crds::MAX_PAIRS).for_each(|index| _ = scene.add_pair(&format!("{index:04}")));
+    let steps = steps(&scene.decide());
+    let gets_claim = |pair| steps.contains(&format!("create claim {}", claim("west", Some(pair))));
+    assert!(gets_claim("1022") && !gets_claim("1023"));
+}
+
+#[test]
+fn only_unbound_claims_follow_a_change_of_class() {
+    let mut scene = Scene::in_use();
+    scene.add_pair("new");
+    scene.add_claim("west", Some("new"));
+    scene.group["spec"]["sites"][1]["storageClassName"] = "right".into();
+    let deletions: Vec<_> = steps(&scene.decide()).into_iter().filter(|step| step.starts_with("delete")).collect();
+    assert_eq!(deletions, [format!("delete claim {}", claim("west", Some("new")))]);
 }
 
 #[test]

@@ -30,6 +30,7 @@ pub struct Scene {
     pub pods: Objects,
     pub services: Objects,
     pub nodes: Objects,
+    pub drivers: Objects,
     pub reports: Vec<Report>,
     memory: Memory,
 }
@@ -198,6 +199,7 @@ impl Scene {
             pods: &parse(&self.pods),
             services: &parse(&self.services),
             nodes: &parse(&self.nodes),
+            drivers: &parse(&self.drivers),
         };
         provision(&view, &mut self.memory)
     }
