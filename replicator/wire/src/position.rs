@@ -43,6 +43,19 @@ impl History {
         }
     }
 
+    /// The last entry of each term, oldest first.
+    pub fn ends(&self) -> impl Iterator<Item = Position> {
+        self.0.iter().map(|(&term, &number)| Position { term, number })
+    }
+
+    /// Whether the log has this entry. One from before every term that it remembers is taken to be there.
+    pub fn holds(&self, position: Position) -> bool {
+        match self.0.get(&position.term) {
+            Some(&last) => position.number <= last,
+            None => self.0.keys().all(|&term| term > position.term),
+        }
+    }
+
     /// The first of its epochs that is later than `epoch`.
     pub fn epoch_after(&self, epoch: Epoch) -> Option<Epoch> {
         self.0.keys().map(|term| term.epoch).find(|&own| own > epoch)

@@ -1,7 +1,8 @@
 //! The start of a term: collecting the completed writes that the log lacks from the binders that made them.
 //!
 //! One binder's write may depend on another's, so the tails are replayed only if all of them are there, and only if
-//! the log has every milestone that those writes came after. Otherwise none is, and a binder that has any is lost.
+//! the log has every milestone that those writes came after. Otherwise none is, and the group starts again from
+//! the end of the log: a binder goes on only if neither it nor any other can have completed a write that is gone.
 
 use crate::active::Active;
 use crate::io::SessionId;
@@ -11,7 +12,7 @@ use gemel_control::Orders;
 use gemel_store::ImageJob;
 use gemel_wire::{BinderId, Ledger, Op, ToBinder, VolumeId};
 use std::collections::BTreeSet;
-use std::{mem, time::Duration};
+use std::time::Duration;
 
 /// How long after the process has started a binder may take to find it again.
 const AFTER_START: Duration = Duration::from_secs(30);
@@ -22,13 +23,15 @@ pub struct Gather {
     /// The binders that may have written after the log's end.
     awaited: Vec<BinderId>,
     deadline: Duration,
+    /// A planned swap has handed over every write.
+    complete: bool,
 }
 
 impl Gather {
-    pub fn new(site: &Site) -> Self {
+    pub fn new(site: &Site, complete: bool) -> Self {
         let present = site.log.ledger.holders.iter().filter(|(_, holder)| holder.present);
         let deadline = AFTER_START.max(site.io.uptime() + AFTER_OPENING);
-        Self { awaited: present.map(|(&binder, _)| binder).collect(), deadline }
+        Self { awaited: present.map(|(&binder, _)| binder).collect(), deadline, complete }
     }
 
     fn is_over(&self, site: &Site, orders: &Orders) -> bool {
@@ -52,18 +55,23 @@ fn fits(session: &Session, ledger: &Ledger) -> bool {
     let sound = |Replay { id, change, .. }: &Replay| {
         Some(*id) > last_write && ledger.holder_of(change.volume) == Some(session.binder) && ledger.covers(change.extent())
     };
-    matches!(session.dealings.stage, Stage::Answered { intact: true, milestone } if milestone <= ledger.milestone)
+    matches!(session.dealings.stage, Stage::Answered { intact: true, milestone } if ledger.history.holds(milestone))
         && session.dealings.replays.iter().all(sound)
+}
+
+/// Whether the log has all that the session's binder has completed or was told of.
+fn is_level(session: &Session, ledger: &Ledger) -> bool {
+    fits(session, ledger) && session.dealings.replays.is_empty()
 }
 
 impl Active {
     /// Replays the tails once they are in.
     pub(super) fn advance_gather(&mut self, site: &mut Site, orders: &Orders) {
-        let Some(Gather { awaited, .. }) = self.gather.take_if(|gather| gather.is_over(site, orders)) else { return };
+        let Some(Gather { awaited, complete, .. }) = self.gather.take_if(|gather| gather.is_over(site, orders)) else { return };
         let ledger = &site.log.ledger;
         if !awaited.iter().all(|&binder| site.sessions.of(binder).is_some_and(|(_, session)| fits(session, ledger))) {
             tracing::warn!("a binder is gone or has dropped writes, so nothing is replayed");
-            return;
+            return self.lose_dependents(site, if complete { &[] } else { &awaited });
         }
         if let Some(ImageJob::SaveLoss { summary, tokens }) = &mut self.loss {
             let held: BTreeSet<VolumeId> = awaited.iter().flat_map(|&binder| ledger.held_by(binder)).map(|(id, _)| id).collect();
@@ -82,11 +90,25 @@ impl Active {
         }
     }
 
+    /// Ends the attachments of every binder whose application may have seen another's write that is gone.
+    fn lose_dependents(&mut self, site: &mut Site, awaited: &[BinderId]) {
+        let ledger = &site.log.ledger;
+        let is_short = |&&binder: &&BinderId| site.sessions.of(binder).is_none_or(|(_, session)| !is_level(session, ledger));
+        let short: Vec<_> = awaited.iter().filter(is_short).collect();
+        let dependents = ledger.holders.keys().filter(|holder| short.iter().any(|binder| binder != holder));
+        for binder in dependents.copied().collect::<Vec<_>>() {
+            match site.sessions.of(binder) {
+                Some((session, _)) => self.lose(site, session),
+                None => self.detach_all(site, binder),
+            }
+        }
+    }
+
     /// Lets a binder that has answered go on, unless the log still lacks something of it.
     pub(super) fn resume_or_lose(&mut self, site: &mut Site, id: SessionId) {
-        let Some(Session { dealings, .. }) = site.sessions.0.get_mut(&id) else { return };
-        if matches!(dealings.stage, Stage::Answered { intact: true, .. }) && mem::take(&mut dealings.replays).is_empty() {
-            (dealings.stage, dealings.bytes) = (Stage::Resumed, 0);
+        let Some(session) = site.sessions.0.get_mut(&id) else { return };
+        if is_level(session, &site.log.ledger) {
+            (session.dealings.stage, session.dealings.bytes) = (Stage::Resumed, 0);
             site.io.binder(id, ToBinder::Resumed { head: site.log.ledger.head() });
         } else {
             self.lose(site, id);
@@ -98,10 +120,14 @@ impl Active {
         let Some(session) = site.sessions.0.get_mut(&id) else { return };
         tracing::warn!(node = session.node, "a binder's completed writes or attachments are lost; its devices fail");
         session.dealings = Dealings { stage: Stage::Lost, ..Dealings::default() };
-        let held: Vec<_> = site.log.ledger.held_by(session.binder).map(|(volume, _)| volume).collect();
-        for volume in held {
+        let binder = session.binder;
+        self.detach_all(site, binder);
+        site.io.binder(id, ToBinder::Lost);
+    }
+
+    fn detach_all(&mut self, site: &mut Site, binder: BinderId) {
+        for volume in site.log.ledger.held_by(binder).map(|(volume, _)| volume).collect::<Vec<_>>() {
             self.sequence.append(site, Op::Detach { volume });
         }
-        site.io.binder(id, ToBinder::Lost);
     }
 }

@@ -58,7 +58,8 @@ impl Active {
     pub fn open(site: &mut Site, record: &Record, ticket: Ticket, pending: Pending) -> Self {
         let ledger = &site.log.ledger;
         // Only a failover, or the founding of a group, leaves the other site stale.
-        let failed_over = ledger.head().term.epoch < record.epoch && record.stale.is_some() && ledger.lineage.is_some();
+        let promoted = ledger.head().term.epoch < record.epoch && ledger.lineage.is_some();
+        let failed_over = promoted && record.stale.is_some();
         let loss = failed_over.then(|| pending.loss_report(record.epoch, ledger));
         let milestone = ledger.milestone;
         site.log.keep = Some(site.log.floor).filter(|&floor| floor >= site.log.released);
@@ -83,7 +84,7 @@ impl Active {
             read_fault: None,
         };
         active.drop_unfit_volumes(site);
-        active.gather = Some(Gather::new(site));
+        active.gather = Some(Gather::new(site, promoted && !failed_over));
         active
     }
 

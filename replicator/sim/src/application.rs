@@ -1,0 +1,246 @@
+//! A node: a binder, and an application that knows what each of its devices must read as.
+
+use crate::chronicle::{Life, WriteId};
+use crate::network::Party;
+use crate::world::{NODES, PAIRS, VOLUME_BYTES, World};
+use crate::{Promise, Verdict};
+use fastrand::Rng;
+use gemel_binder::{Error, Handle, Machine, Output, Reply, Request};
+use gemel_wire::{BinderId, Change, Content, Extent, Limits, Order, Term, ToBinder, ToReplicator, VolumeId};
+use std::{collections::BTreeMap, ops::Range};
+
+/// The most reads and writes under way on one device.
+const DEPTH: usize = 6;
+
+type Pair = &'static str;
+
+pub enum Call {
+    Attach(Pair),
+    Use(Pair),
+    /// The first read, of the whole volume.
+    Load(Pair),
+    Read(Pair, Range<u64>),
+    Write(Pair, WriteId),
+    /// Covers this many of the life's completed writes.
+    Flush(usize),
+    Release(Pair),
+}
+
+pub struct Device {
+    handle: Handle,
+    volume: VolumeId,
+    /// Known once it has been loaded.
+    pub content: Option<Vec<u8>>,
+    /// What is being read or written. These never overlap, so that every read has one right answer.
+    pub busy: Vec<(Range<u64>, Option<(WriteId, Change)>)>,
+}
+
+pub struct Node {
+    pub binder: Machine<Call>,
+    /// None while a pair is being attached or released.
+    pub devices: BTreeMap<Pair, Option<Device>>,
+    pub writes_stopped: bool,
+    id: BinderId,
+    /// The term that the binder follows.
+    term: Term,
+    life: Life,
+    /// The longest pause between two bursts, in milliseconds.
+    pace: u64,
+}
+
+impl Node {
+    pub fn new(name: &str, rng: &mut Rng, limits: Limits, life: Life) -> Self {
+        let (id, pace) = (BinderId(rng.u64(..)), [150, 400, 1500][rng.usize(..3)]);
+        let binder = Machine::new(id, name.into(), limits);
+        Self { binder, devices: BTreeMap::new(), writes_stopped: false, id, term: Term::default(), life, pace }
+    }
+
+    fn device(&mut self, pair: Pair) -> Option<&mut Device> {
+        self.devices.get_mut(pair)?.as_mut()
+    }
+}
+
+impl World {
+    pub fn run_application(&mut self, node: usize) -> Verdict {
+        for pair in PAIRS {
+            self.follow_home(node, pair);
+        }
+        for _ in 0..self.rng.usize(1..=DEPTH) {
+            self.use_device(node);
+        }
+        self.after(0..self.nodes[node].pace, move |world| world.run_application(node));
+        self.drain_binder(node)
+    }
+
+    pub fn kill_node(&mut self, node: usize) {
+        self.unplug(Party::Node(node));
+        self.nodes[node] = Node::new(NODES[node], &mut self.rng, self.limits, self.chronicle.new_life());
+    }
+
+    fn follow_home(&mut self, node: usize, pair: Pair) {
+        let (wanted, sweeps) = (self.homes.get(pair) == Some(&node), self.one_in(10));
+        let own = &mut self.nodes[node];
+        let (call, order) = match own.devices.get(pair) {
+            None if wanted => (Call::Attach(pair), Order::Attach),
+            // As the kubelet would, it also frees what a dead binder left attached.
+            None if sweeps => (Call::Release(pair), Order::Release),
+            Some(Some(device)) if !wanted && device.busy.is_empty() && device.content.is_some() => {
+                (Call::Release(pair), Order::Release)
+            }
+            _ => return,
+        };
+        own.devices.insert(pair, None);
+        own.binder.handle_request(call, Request::Order { pair: pair.into(), order });
+    }
+
+    fn use_device(&mut self, node: usize) {
+        let (rng, own) = (&mut self.rng, &mut self.nodes[node]);
+        let pair = PAIRS[rng.usize(..PAIRS.len())];
+        let grain = [512, 4096, 4096][rng.usize(..3)];
+        let offset = rng.u64(..VOLUME_BYTES / grain) * grain;
+        let length = (rng.u64(1..=4) * grain).min(VOLUME_BYTES - offset);
+        let (bytes, life, writing) = (offset..offset + length, own.life, !own.writes_stopped);
+        let Some(Device { handle, volume, content: Some(_), busy }) = own.device(pair) else { return };
+        let overlaps = busy.iter().any(|(other, _)| other.start < bytes.end && bytes.start < other.end);
+        if overlaps || busy.len() >= DEPTH || self.homes.get(pair) != Some(&node) || !writing {
+            return;
+        }
+        let handle = *handle;
+        let (call, request) = match rng.u8(..10) {
+            0..2 => (Call::Flush(self.chronicle.completed_in(life)), Request::Flush { handle }),
+            2..4 => {
+                busy.push((bytes.clone(), None));
+                (Call::Read(pair, bytes), Request::Read { handle, offset, length })
+            }
+            kind => {
+                let stamp = || rng.u64(..).to_le_bytes().repeat(length as usize / 8).into();
+                let content = (kind > 4).then(stamp).map_or(Content::Zeros(length), Content::Data);
+                let write = self.chronicle.issue(life);
+                busy.push((bytes, Some((write, Change { volume: *volume, offset, content: content.clone() }))));
+                (Call::Write(pair, write), Request::Write { handle, offset, content })
+            }
+        };
+        own.binder.handle_request(call, request);
+    }
+
+    /// Reads every open device whole.
+    pub fn read_back(&mut self, node: usize) -> Verdict {
+        let Node { devices, binder, .. } = &mut self.nodes[node];
+        for (&pair, device) in devices.iter_mut().filter_map(|(pair, device)| Some((pair, device.as_mut()?))) {
+            device.busy.push((0..VOLUME_BYTES, None));
+            let request = Request::Read { handle: device.handle, offset: 0, length: VOLUME_BYTES };
+            binder.handle_request(Call::Read(pair, 0..VOLUME_BYTES), request);
+        }
+        self.drain_binder(node)
+    }
+
+    pub fn binder_receives(&mut self, node: usize, site: usize, message: ToBinder) -> Verdict {
+        let own = &mut self.nodes[node];
+        if let ToBinder::Serving { term, .. } = message {
+            own.term = own.term.max(term);
+        }
+        own.binder.handle_message(site, message, self.now);
+        self.drain_binder(node)
+    }
+
+    pub fn drain_binder(&mut self, node: usize) -> Verdict {
+        while let Some(output) = self.nodes[node].binder.poll_output() {
+            match output {
+                Output::Send(site, message) => {
+                    self.overhear(node, &message);
+                    self.send_to_replicator(node, site, message);
+                }
+                Output::Complete(call, result) => self.complete(node, call, result)?,
+                Output::Lost(_) => self.fail_devices(node)?,
+                Output::Pairs(_) => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Learns by what name each write will appear in the sequence.
+    fn overhear(&mut self, node: usize, message: &ToReplicator) {
+        let own = &mut self.nodes[node];
+        match message {
+            ToReplicator::Hello { binder, .. } => own.id = *binder,
+            ToReplicator::Replay { .. } => self.note("replays offered"),
+            ToReplicator::Write { id, change } => {
+                let mut writes = own.devices.values().flatten().flat_map(|device| &device.busy).flat_map(|(_, write)| write);
+                if let Some((write, _)) = writes.find(|(_, own)| own == change) {
+                    self.chronicle.name(*write, own.id, *id);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn fail_devices(&mut self, node: usize) -> Verdict {
+        tracing::info!(node, "the devices fail");
+        self.note("failures of a binder's devices");
+        self.nodes[node].devices.retain(|_, device| device.is_none());
+        self.nodes[node].life = self.chronicle.new_life();
+        Promise::NoSilentRollback.requires(self.faults.may_fail_devices, || {
+            format!("the devices of {} failed, though a replay could have saved them", NODES[node])
+        })
+    }
+
+    fn complete(&mut self, node: usize, call: Call, result: Result<Reply, Error>) -> Verdict {
+        let own = &mut self.nodes[node];
+        match (call, result) {
+            (_, Err(Error::Lost)) => {}
+            (Call::Attach(pair), Ok(Reply::Attached(handle, grant))) => {
+                own.devices.insert(pair, Some(Device { handle, volume: grant.volume, content: None, busy: Vec::new() }));
+                own.binder.handle_request(Call::Use(pair), Request::Own { handle, order: Order::Use });
+            }
+            (Call::Attach(pair), Err(Error::NoSuchPair(_) | Error::Held { .. })) | (Call::Release(pair), Ok(_)) => {
+                own.devices.remove(pair);
+            }
+            (Call::Use(pair), Ok(_)) => self.load(node, pair),
+            (Call::Load(pair), Err(Error::Io)) if self.faults.may_fail_reads => self.after(50..100, move |world| {
+                world.load(node, pair);
+                world.drain_binder(node)
+            }),
+            (Call::Load(pair), Ok(Reply::Data(data))) => {
+                own.device(pair).map(|device| device.content.get_or_insert_with(|| data.to_vec()));
+            }
+            (Call::Read(pair, bytes), result) => return self.check_read(node, pair, bytes, result),
+            (Call::Write(pair, write), Ok(_)) => {
+                if let Some(Device { volume, content: Some(content), busy, .. }) = own.device(pair) {
+                    let done = busy.extract_if(.., |(_, own)| own.as_ref().is_some_and(|(own, _)| *own == write));
+                    let all = Extent::new(*volume, 0..VOLUME_BYTES);
+                    done.flat_map(|(_, write)| write).for_each(|(_, change)| change.overlay(all, content));
+                }
+                self.chronicle.complete(write, own.term);
+                self.note("writes");
+            }
+            (Call::Flush(count), Ok(_)) => {
+                self.chronicle.flush(own.life, count, own.term);
+                self.note("flushes");
+                if self.one_in(10) {
+                    return self.audit();
+                }
+            }
+            (_, result) => return Err(Promise::Converges.broken(format!("a call ended with {result:?}"))),
+        }
+        Ok(())
+    }
+
+    fn load(&mut self, node: usize, pair: Pair) {
+        let own = &mut self.nodes[node];
+        if let Some(&mut Device { handle, content: None, .. }) = own.device(pair) {
+            own.binder.handle_request(Call::Load(pair), Request::Read { handle, offset: 0, length: VOLUME_BYTES });
+        }
+    }
+
+    fn check_read(&mut self, node: usize, pair: Pair, bytes: Range<u64>, result: Result<Reply, Error>) -> Verdict {
+        let Some(Device { content: Some(content), busy, .. }) = self.nodes[node].device(pair) else { return Ok(()) };
+        busy.retain(|(other, _)| *other != bytes);
+        let right = match &result {
+            Ok(Reply::Data(data)) => *data == content[bytes.start as usize..bytes.end as usize],
+            Err(Error::Io) => self.faults.may_fail_reads,
+            _ => false,
+        };
+        self.note("reads");
+        Promise::NoSilentRollback.requires(right, || format!("{pair} reads wrong at {bytes:?}: {:?}", result.err()))
+    }
+}

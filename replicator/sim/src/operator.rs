@@ -1,0 +1,165 @@
+//! An operator for one group. It changes the record only by the functions of gemel-control, on reports of any age.
+
+use crate::Verdict;
+use crate::network::Party;
+use crate::world::{PAIRS, SITES, VOLUME_BYTES, World};
+use fastrand::Rng;
+use gemel_control::{
+    ErrorLevel, Generation, Mark, Mode, Orders, Record, Report, Reports, Request, SecondaryLoss, Settings, Tally,
+    Verify, VolumeOrder, WhenFull, may_add,
+};
+use gemel_mirror::{CallId, Input};
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+/// A replicator that has not answered for this long counts as gone.
+const SILENCE: Duration = Duration::from_millis(1500);
+const SWAP_TIMEOUT: Duration = Duration::from_secs(8);
+
+pub struct Operator {
+    pub record: Option<Record>,
+    pub mode: Mode,
+    pub settings: Settings,
+    pub pairs: BTreeSet<&'static str>,
+    pub fence: BTreeMap<String, Generation>,
+    pub verify: Option<Verify>,
+    error_level: ErrorLevel,
+    heard: [Option<(Duration, Report)>; 2],
+    quiesce: bool,
+    marked_at: Duration,
+}
+
+pub fn random_settings(rng: &mut Rng) -> Settings {
+    Settings {
+        on_secondary_loss: if rng.u8(..4) == 0 { SecondaryLoss::Block } else { SecondaryLoss::Continue },
+        max_lag_millis: [300, 3000, 30_000][rng.usize(..3)],
+        high_water_percent: rng.u8(20..=90),
+        offload_timeout_millis: [200, 2000][rng.usize(..2)],
+        reserve_bytes: [32 << 10, 256 << 10, 64 << 20][rng.usize(..3)],
+        when_full: if rng.bool() { WhenFull::Hold } else { WhenFull::Proceed },
+        copy_bytes_per_second: rng.bool().then(|| rng.u64(100..1000) << 10),
+        suspend: None,
+    }
+}
+
+impl Operator {
+    pub fn new(rng: &mut Rng) -> Self {
+        Self {
+            record: None,
+            mode: if rng.bool() { Mode::Sync } else { Mode::Async },
+            settings: random_settings(rng),
+            pairs: PAIRS[..3].iter().copied().collect(),
+            fence: BTreeMap::new(),
+            verify: None,
+            error_level: if rng.u8(..4) == 0 { ErrorLevel::Volume } else { ErrorLevel::Group },
+            heard: [None, None],
+            quiesce: false,
+            marked_at: Duration::ZERO,
+        }
+    }
+
+    pub fn reports(&self, now: Duration) -> Vec<Report> {
+        self.heard.iter().flatten().filter(|(at, _)| now - *at < SILENCE).map(|(_, report)| report.clone()).collect()
+    }
+
+    fn orders(&self, reports: Reports) -> Option<Orders> {
+        let record = self.record.clone()?;
+        let order = |&pair: &&str| {
+            let error_level = if pair == PAIRS[1] { self.error_level } else { ErrorLevel::Group };
+            let add = may_add(pair, &record, reports).is_ok();
+            (pair.to_owned(), VolumeOrder { size_bytes: VOLUME_BYTES, error_level, add })
+        };
+        Some(Orders {
+            quiesce: self.quiesce,
+            settings: self.settings.clone(),
+            volumes: self.pairs.iter().map(order).collect(),
+            remove: PAIRS.into_iter().filter(|pair| !self.pairs.contains(pair)).map(String::from).collect(),
+            fence: self.fence.clone(),
+            verify: self.verify.clone(),
+            record,
+        })
+    }
+}
+
+impl World {
+    pub fn operate(&mut self) -> Verdict {
+        let reports = self.operator.reports(self.now);
+        let (reports, mode) = (Reports(&reports), self.operator.mode);
+        let next = match self.operator.record.clone() {
+            None => Record::found(SITES, mode, reports).ok(),
+            Some(record) if record.swap.is_some() => self.decide(&record, reports)?,
+            Some(record) => record.advance(mode, reports),
+        };
+        if let Some(record) = next {
+            self.store(record);
+        }
+        let orders = self.operator.orders(reports);
+        let swapping = orders.as_ref().is_some_and(|orders| orders.record.swap.is_some());
+        for site in 0..2 {
+            let request = orders.clone().map_or(Request::Report, |orders| Request::Direct(orders.into()));
+            self.call(Party::Operator, Party::Site(site), move |world| world.input(site, Input::Call(CallId(0), request)));
+        }
+        self.after(if swapping { 5..100 } else { 100..500 }, World::operate);
+        Ok(())
+    }
+
+    pub fn answer_operator(&mut self, site: usize, report: Report) {
+        self.call(Party::Site(site), Party::Operator, move |world| world.operator.heard[site] = Some((world.now, report)));
+    }
+
+    /// Now and then a message is very late, as those of a replaced operator may be.
+    fn call(&mut self, from: Party, to: Party, deliver: impl FnOnce(&mut World) + 'static) {
+        let most = if self.one_in(50) && !self.faults.healed { 3000 } else { 5 };
+        if self.network.reaches(from, to) {
+            self.after(0..most, |world| {
+                deliver(world);
+                Ok(())
+            });
+        }
+    }
+
+    fn store(&mut self, record: Record) {
+        tracing::info!(?record, "storing");
+        (self.operator.record, self.operator.quiesce, self.operator.marked_at) = (Some(record), false, self.now);
+    }
+
+    /// Asks for a swap to the standby, which becomes a failover if the active site seems gone.
+    pub fn request_swap(&mut self, allow_data_loss: bool) {
+        let (operator, reports) = (&self.operator, self.operator.reports(self.now));
+        let Some(record) = &operator.record else { return };
+        let failover = record.needs_failover(Reports(&reports));
+        let id = record.revision.to_string();
+        let mark = Mark { plan: "plan".into(), plan_uid: "uid".into(), id, failover, allow_data_loss };
+        if let Ok(marked) = record.mark(mark, operator.settings.max_lag_millis, Reports(&reports)) {
+            self.store(marked);
+        }
+    }
+
+    fn decide(&mut self, record: &Record, reports: Reports) -> Verdict<Option<Record>> {
+        let gives_up = self.now - self.operator.marked_at > SWAP_TIMEOUT || self.one_in(100);
+        match record.tally(reports) {
+            tally if gives_up || matches!(tally, Tally::No(_)) => {
+                self.note("swaps backed out");
+                return Ok(Some(record.back_out()));
+            }
+            Tally::Drained(_) => self.operator.quiesce = true,
+            Tally::Yes => return self.commit(record).map(Some),
+            _ => {}
+        }
+        Ok(None)
+    }
+
+    fn commit(&mut self, record: &Record) -> Verdict<Record> {
+        let mark = record.swap.as_ref().filter(|mark| mark.failover);
+        let allowed = mark.is_some_and(|mark| mark.allow_data_loss);
+        self.faults.may_fail_devices |= allowed;
+        if allowed && (record.mode == Mode::Async || record.stale.is_some()) {
+            let kept = self.recover(usize::from(record.standby != SITES[0]))?.map(|(_, held)| held);
+            self.chronicle.forfeit(record.epoch, &kept.unwrap_or_default());
+            self.note("failovers that may lose writes");
+        } else {
+            self.note(if mark.is_some() { "failovers without loss" } else { "planned swaps" });
+        }
+        Ok(record.commit())
+    }
+}
