@@ -80,6 +80,12 @@ fn tidy(mut object: Value) -> Value {
 }
 
 impl Backend for Cluster {
+    const POLL: Duration = Duration::from_millis(200);
+
+    fn place(&self) -> String {
+        format!("namespace {}", self.namespace)
+    }
+
     async fn list(&self, kind: KindName) -> Result<Vec<Value>> {
         let list = self.call(self.path(kind).list(&ListParams::default())).await?;
         let Some(Value::Array(items)) = list.map(|mut list| list["items"].take()) else { return Ok(Vec::new()) };
@@ -94,7 +100,7 @@ impl Backend for Cluster {
         let params = PatchParams { field_manager: Some("gemel".into()), ..PatchParams::default() };
         let patched =
             self.call(self.path(kind).patch(checked(name)?, &params, &Patch::Merge(json!({ "spec": patch }))));
-        patched.await?.map(tidy).with_context(|| format!("there is no {kind} {name:?} in namespace {}", self.namespace))
+        patched.await?.map(tidy).with_context(|| self.missing(kind, name))
     }
 
     async fn loss(&self, plan: &str) -> Result<Option<Loss>> {

@@ -27,7 +27,7 @@ pub use plan::{
     SwapRequest,
 };
 pub use rules::{Invalid, Reserved, is_label};
-pub use schema::definitions;
+pub use schema::{definitions, variants};
 pub use units::{Quantity, Span, UnitError};
 
 /// The `apiVersion` of every kind.

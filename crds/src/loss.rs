@@ -45,7 +45,10 @@ pub struct GroupLoss {
     /// The number of the last entry that is known. Writes after it are unknown.
     pub last_token: u64,
     pub last_token_time: Option<MicroTime>,
-    /// How many writes lie between those two. `writes` lists the first of them if there is no room for all.
+    /// Writes up to this entry had left the old site's journal. They are lost too, but neither listed nor counted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unlisted_through: Option<u64>,
+    /// How many writes are known to be lost. `writes` lists the first of them if there is no room for all.
     pub lost_writes: u64,
     pub writes: Vec<LostWrite>,
 }

@@ -1,8 +1,8 @@
 //! Reading manifests as strictly as the API server does.
 
-use crate::{API_VERSION, ConsistencyGroup, Kind, KindName, SwapPlan, VolumePair, yaml};
-use kube::ResourceExt;
-use serde::Serialize;
+use crate::{API_VERSION, ConsistencyGroup, Invalid, Kind, KindName, SwapPlan, VolumePair, yaml};
+use kube::core::ObjectMeta;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 /// An object of any kind.
@@ -23,6 +23,15 @@ pub enum ManifestError {
 }
 
 impl Object {
+    /// An object as it was stored, with its status.
+    pub fn from_stored(kind: KindName, stored: &Value) -> serde_json::Result<Object> {
+        Ok(match kind {
+            KindName::ConsistencyGroup => Self::Group(Deserialize::deserialize(stored)?),
+            KindName::VolumePair => Self::Pair(Deserialize::deserialize(stored)?),
+            KindName::SwapPlan => Self::Plan(Deserialize::deserialize(stored)?),
+        })
+    }
+
     /// The valid objects of a YAML or JSON stream, with their defaults. A `List` stands for its items.
     pub fn parse_all(text: &str) -> Result<Vec<Object>, ManifestError> {
         let items = |mut document: Value| match (document["kind"] == "List", document.get_mut("items")) {
@@ -39,7 +48,8 @@ impl Object {
         yaml::documents(text)?.into_iter().flat_map(items).enumerate().map(parse).collect()
     }
 
-    fn parse(mut document: Value) -> Result<Object, String> {
+    /// One valid object, without its status.
+    pub fn parse(mut document: Value) -> Result<Object, String> {
         drop_nulls(&mut document);
         if document["apiVersion"] != API_VERSION {
             return Err(format!("apiVersion must be {API_VERSION}"));
@@ -60,11 +70,25 @@ impl Object {
         }
     }
 
-    pub fn name(&self) -> String {
+    pub fn metadata(&self) -> &ObjectMeta {
         match self {
-            Self::Group(group) => group.name_any(),
-            Self::Pair(pair) => pair.name_any(),
-            Self::Plan(plan) => plan.name_any(),
+            Self::Group(group) => &group.metadata,
+            Self::Pair(pair) => &pair.metadata,
+            Self::Plan(plan) => &plan.metadata,
+        }
+    }
+
+    pub fn name(&self) -> String {
+        self.metadata().name.clone().unwrap_or_default()
+    }
+
+    /// Checks that no immutable field differs from `old`.
+    pub fn validate_change(&self, old: &Self) -> Result<(), Invalid> {
+        match (self, old) {
+            (Self::Group(new), Self::Group(old)) => new.validate_change(old),
+            (Self::Pair(new), Self::Pair(old)) => new.validate_change(old),
+            (Self::Plan(new), Self::Plan(old)) => new.validate_change(old),
+            _ => Err(Invalid("kind cannot be changed".into())),
         }
     }
 }

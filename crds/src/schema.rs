@@ -30,6 +30,12 @@ pub fn definitions() -> [(KindName, Value); 3] {
     })
 }
 
+/// The values that a plain enum, such as a phase, can have.
+pub fn variants<T: schemars::JsonSchema>() -> Vec<String> {
+    let values = schemars::schema_for!(T).get("enum").cloned().unwrap_or_default();
+    serde_json::from_value(values).unwrap_or_default()
+}
+
 /// Turns what Rust's types suggest into what the API server and `kubectl explain` expect.
 fn tidy(schema: &mut Value) {
     let Some(fields) = schema.as_object_mut() else { return };

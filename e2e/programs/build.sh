@@ -24,7 +24,9 @@ for module in "$@"; do
     fi
     rm -rf "$out.part"
     mkdir "$out.part"
-    (cd "$here/$module" && CGO_ENABLED=0 go build -trimpath -buildvcs=false -ldflags "$flags" -o "$out.part/" tool)
+    # The compiler is faster when it collects less garbage, and makes no debug information for the linker to drop.
+    CGO_ENABLED=0 GOGC=400 go build -C "$here/$module" -trimpath -buildvcs=false -gcflags all=-dwarf=false \
+      -ldflags "$flags" -o "$out.part/" tool
     mv "$out.part" "$out"
   fi
   ln -sf "$out"/* "$cache/bin/"

@@ -5,7 +5,7 @@ use gemel_crds::{Kind, KindName, Loss, Object, SwapPlan};
 use k8s_openapi::api::core::v1::ObjectReference;
 use kube::ResourceExt;
 use std::collections::{BTreeMap, BTreeSet};
-use std::fmt;
+use std::{fmt, time::Duration};
 
 /// Names an object of a known kind.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -87,6 +87,12 @@ pub enum StoreError {
 
 /// The store of objects. The engine makes many calls at once, and gives up on one that takes too long.
 pub trait Driver: Send + Sync + 'static {
+    /// The default leaves room to spare in a ConfigMap.
+    const MAX_LOSS_BYTES: usize = 900 << 10;
+
+    /// How often a group's status is written when only its consistency time has moved.
+    const HEARTBEAT: Duration = Duration::from_secs(30);
+
     /// Reads the object as it is now, never from a cache.
     fn read<K: Kind>(&self, key: &Key) -> impl Future<Output = Result<Option<K>, StoreError>> + Send;
 
@@ -98,9 +104,6 @@ pub trait Driver: Send + Sync + 'static {
 
     /// Replaces the plan's loss report, whose JSON is at most [`Self::MAX_LOSS_BYTES`] long.
     fn write_loss(&self, plan: &SwapPlan, loss: &Loss) -> impl Future<Output = Result<(), StoreError>> + Send;
-
-    /// The default leaves room to spare in a ConfigMap.
-    const MAX_LOSS_BYTES: usize = 900 << 10;
 
     /// Publishes an event if it can.
     fn publish(&self, about: ObjectReference, event: Event) -> impl Future<Output = ()> + Send;

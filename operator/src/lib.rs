@@ -12,9 +12,11 @@
 //! The engine writes every status. A driver runs the replicators, and removes an object that is being deleted once
 //! its status allows that.
 
+mod decide;
 mod driver;
 pub mod engine;
 pub mod http;
 pub mod kube;
+pub mod local;
 
 pub use driver::{Change, Driver, Event, Key, Obstacle, StoreError, Surroundings};

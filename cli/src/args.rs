@@ -1,0 +1,222 @@
+//! The command line.
+
+use anyhow::{Context, Result, bail};
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use gemel_crds::{KindName, Span};
+use std::path::PathBuf;
+
+/// Replicated PersistentVolumes that swap between two sites under running applications.
+#[derive(Parser)]
+#[command(name = "gemel", version, after_help = "To see it work, with no cluster and no root: gemel demo")]
+pub struct Arguments {
+    /// Work on the processes in this directory, not on a cluster
+    #[arg(long, global = true, value_name = "DIR", conflicts_with_all = ["context", "kubeconfig"])]
+    #[arg(help_heading = "Where")]
+    pub local: Option<PathBuf>,
+    /// The namespace in the cluster
+    #[arg(short, long, global = true, help_heading = "Where")]
+    pub namespace: Option<String>,
+    /// The kubeconfig's context
+    #[arg(long, global = true, help_heading = "Where")]
+    pub context: Option<String>,
+    /// The kubeconfig, in place of $KUBECONFIG or ~/.kube/config
+    #[arg(long, global = true, value_name = "FILE", help_heading = "Where")]
+    pub kubeconfig: Option<PathBuf>,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Swap two volumes under load and survive the loss of a site, in a temporary directory
+    Demo,
+    #[command(flatten)]
+    Object(ObjectCommand),
+    #[command(flatten)]
+    Local(LocalCommand),
+    #[command(flatten)]
+    Role(Role),
+}
+
+/// The commands that work both on a cluster and on a local directory.
+#[derive(Subcommand)]
+pub enum ObjectCommand {
+    /// Show every group, pair and plan, and what is wrong with any of them
+    Status {
+        #[arg(short, long, value_name = "FORMAT")]
+        output: Option<Format>,
+    },
+    /// Print one object, or all of a kind
+    Get {
+        #[command(flatten)]
+        object: Target,
+        #[arg(short, long, value_name = "FORMAT")]
+        output: Option<Format>,
+    },
+    /// Wait for a condition or a phase of an object
+    Wait {
+        #[command(flatten)]
+        object: Target,
+        /// Ready, Protected, Protected=False, a phase such as Duplex, or delete
+        #[arg(long = "for", value_name = "CONDITION")]
+        goal: String,
+        #[arg(long, default_value = "30s")]
+        timeout: Span,
+    },
+    /// Move a plan's groups to a site, or fail over to it if the active site is gone
+    Swap {
+        plan: String,
+        /// The site that is to serve
+        #[arg(long, value_name = "SITE")]
+        to: String,
+        /// If the active site is gone, promote even a standby that may lack flushed writes
+        #[arg(long)]
+        allow_data_loss: bool,
+        /// How long to wait for the outcome. The swap goes on regardless
+        #[arg(long, default_value = "5m")]
+        timeout: Span,
+    },
+    /// Stop a group's copy once what is pending has been sent. The application runs on
+    Suspend {
+        group: String,
+        /// Stop at once, and leave what is pending to the resync
+        #[arg(long)]
+        purge: bool,
+        #[arg(long, default_value = "5m")]
+        timeout: Span,
+    },
+    /// Start a suspended group's copy again, with the blocks that have changed
+    Resume {
+        group: String,
+        #[arg(long, default_value = "1m")]
+        timeout: Span,
+    },
+    /// Compare a group's two copies while they are in use, and fail unless they match
+    Verify {
+        group: String,
+        /// Copy the extents that differ from the active site, then compare again
+        #[arg(long)]
+        repair: bool,
+    },
+    /// List the writes that a plan's last swap lost
+    Lost {
+        plan: String,
+        #[arg(short, long, value_name = "FORMAT")]
+        output: Option<Format>,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum LocalCommand {
+    /// With --local: start the directory's processes, and wait until all is Ready
+    Up {
+        /// A manifest to apply, a folder of them, or - for standard input
+        #[arg(short, long = "filename", value_name = "FILE")]
+        files: Vec<PathBuf>,
+        #[arg(long, default_value = "2m")]
+        timeout: Span,
+    },
+    /// With --local: stop every process, leaving the images complete
+    Down,
+    /// With --local: create or change objects
+    Apply {
+        /// A manifest, a folder of them, or - for standard input
+        #[arg(short, long = "filename", value_name = "FILE", required = true)]
+        files: Vec<PathBuf>,
+    },
+    /// With --local: delete an object, and wait until it is gone
+    Delete {
+        #[command(flatten)]
+        object: Target,
+        /// How long to wait. The deletion goes on regardless
+        #[arg(long, default_value = "1m")]
+        timeout: Span,
+    },
+    /// With --local: kill a site, or start it again
+    #[command(subcommand)]
+    Site(SiteCommand),
+    /// With --local: cut, heal or delay the links between the sites
+    #[command(subcommand)]
+    Link(LinkCommand),
+}
+
+#[derive(Subcommand)]
+pub enum SiteCommand {
+    /// Send SIGKILL to the site's processes, and keep them down
+    Kill { site: String },
+    /// Start a killed site again
+    Start { site: String },
+}
+
+#[derive(Subcommand)]
+pub enum LinkCommand {
+    /// Drop everything between the sites, and tell neither
+    Cut,
+    /// End a cut. A delay stays
+    Heal,
+    /// Set the round trip, such as 40ms; 0 removes the delay
+    Delay { round_trip: Span },
+}
+
+/// What the chart, the operator and the local supervisor start.
+#[derive(Subcommand)]
+pub enum Role {
+    /// Run the operator in a cluster
+    #[command(hide = true)]
+    Operator(Box<gemel_operator::kube::Config>),
+    /// Run the CSI node plugin
+    #[command(hide = true)]
+    Node {
+        /// The name of the Node
+        #[arg(long)]
+        node: String,
+        #[arg(long, value_name = "DIR", default_value = "/var/lib/kubelet")]
+        kubelet_dir: PathBuf,
+    },
+    /// Run one site's replicator of one group
+    #[command(hide = true)]
+    Replicator {
+        #[arg(long, value_name = "JSON")]
+        config: String,
+        #[arg(long, value_name = "FILE")]
+        pid_file: Option<PathBuf>,
+    },
+    /// Run a local directory's supervisor in the foreground
+    #[command(hide = true)]
+    Supervisor,
+    /// Serve a local directory's pairs over NBD
+    #[command(hide = true)]
+    Binder,
+    /// Carry a local directory's traffic between the sites
+    #[command(hide = true)]
+    Relay,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Format {
+    Json,
+    Yaml,
+}
+
+/// `KIND`, `KIND NAME` or `KIND/NAME`.
+#[derive(Args)]
+pub struct Target {
+    /// consistencygroup (cg), volumepair (vp) or swapplan (sp); or KIND/NAME
+    kind: String,
+    name: Option<String>,
+}
+
+impl Target {
+    pub fn split(self) -> Result<(KindName, Option<String>)> {
+        match (self.kind.split_once('/'), self.name) {
+            (None, name) => Ok((self.kind.parse()?, name)),
+            (Some((kind, name)), None) => Ok((kind.parse()?, Some(name.into()))),
+            (Some(_), Some(_)) => bail!("write either KIND NAME or KIND/NAME"),
+        }
+    }
+
+    pub fn named(self) -> Result<(KindName, String)> {
+        let (kind, name) = self.split()?;
+        Ok((kind, name.with_context(|| format!("give the name of the {kind}"))?))
+    }
+}

@@ -1,0 +1,140 @@
+//! A local directory: its objects, and the commands that only it has.
+
+use crate::args::{LinkCommand, LocalCommand, SiteCommand};
+use crate::{backend::Backend, manifests, up, wait};
+use anyhow::{Result, ensure};
+use gemel_crds::{ConsistencyGroup, Kind, KindName, Loss, Object, PROTECTED, Span};
+use gemel_operator::local::{Dir, Error, Request, call, stop_all};
+use serde_json::{Map, Value, json};
+use std::{path::Path, time::Duration, time::Instant};
+
+/// How long a command waits for statuses to show what it did. They will all the same.
+const SETTLE: Duration = Duration::from_secs(10);
+const MAX_ROUND_TRIP: Duration = Duration::from_secs(60);
+
+pub struct Local {
+    pub dir: Dir,
+}
+
+pub async fn run(path: &Path, command: LocalCommand) -> Result<()> {
+    match command {
+        LocalCommand::Up { files, timeout } => up::run(path, manifests::read(&files)?, &timeout).await?,
+        LocalCommand::Down => match Dir::open(path) {
+            Err(Error::NotRunning(_)) => say!("nothing is running in {}", path.display()),
+            dir => {
+                stop_all(&dir?).await?;
+                say!("stopped");
+            }
+        },
+        LocalCommand::Apply { files } => {
+            let objects = manifests::read(&files)?;
+            Local::open(path)?.apply(&objects).await?.iter().for_each(|line| say!("{line}"));
+        }
+        LocalCommand::Delete { object, timeout } => Local::open(path)?.delete(object.named()?, &timeout).await?,
+        LocalCommand::Site(SiteCommand::Kill { site }) => {
+            Local::open(path)?.kill_site(&site).await?;
+            say!("site {site} is killed");
+        }
+        LocalCommand::Site(SiteCommand::Start { site }) => {
+            Local::open(path)?.call(Request::StartSite(site.clone())).await?;
+            say!("site {site} is started");
+        }
+        LocalCommand::Link(command) => {
+            let (request, state) = match command {
+                LinkCommand::Cut => (Request::CutLink(true), "is cut".into()),
+                LinkCommand::Heal => (Request::CutLink(false), "is up".into()),
+                LinkCommand::Delay { round_trip } => {
+                    ensure!(
+                        round_trip.duration() <= MAX_ROUND_TRIP,
+                        "the round trip can be at most {MAX_ROUND_TRIP:?}"
+                    );
+                    let request = Request::DelayLink { round_trip_millis: round_trip.millis() };
+                    (request, format!("has a round trip of {round_trip}"))
+                }
+            };
+            Local::open(path)?.call(request).await?;
+            say!("the link {state}");
+        }
+    }
+    Ok(())
+}
+
+impl Local {
+    pub fn open(path: &Path) -> Result<Self> {
+        Ok(Self { dir: Dir::open(path)? })
+    }
+
+    pub async fn call(&self, request: Request) -> Result<Value> {
+        Ok(call(&self.dir, &request).await?)
+    }
+
+    /// Returns a line for each object, once the statuses describe the new specs.
+    pub async fn apply(&self, objects: &[Object]) -> Result<Vec<String>> {
+        let lines = self.call(Request::Apply(objects.iter().map(|object| json!(object)).collect())).await?;
+        let start = Instant::now();
+        for kind in KindName::ALL {
+            while !self.list(kind).await?.iter().all(wait::is_current) && start.elapsed() < SETTLE {
+                tokio::time::sleep(Self::POLL).await;
+            }
+        }
+        Ok(serde_json::from_value(lines)?)
+    }
+
+    async fn delete(&self, (kind, name): (KindName, String), timeout: &Span) -> Result<()> {
+        let mut last = self.call(Request::Delete(kind, name.clone())).await?;
+        let uid = last["metadata"]["uid"].clone();
+        let gone = self.watch(kind, &name, timeout.duration(), |object| {
+            let Some(object) = object.filter(|object| object["metadata"]["uid"] == uid) else { return Ok(Some(())) };
+            last = object;
+            Ok(None)
+        });
+        if gone.await?.is_none() {
+            let why = match kind {
+                KindName::ConsistencyGroup => "the deletion waits until no pair is attached and no swap runs".into(),
+                _ => wait::state(&last, gemel_crds::READY),
+            };
+            anyhow::bail!("{kind} {name:?} is still there after {timeout}: {why}");
+        }
+        say!("{}.gemel.dev/{name} deleted", kind.singular());
+        Ok(())
+    }
+
+    /// Returns once no status says that the site protects anything.
+    pub async fn kill_site(&self, site: &str) -> Result<()> {
+        self.call(Request::KillSite(site.into())).await?;
+        let stale = |group: &ConsistencyGroup| group.spec.site_names().contains(&site) && group.holds(PROTECTED);
+        let start = Instant::now();
+        while self.all().await?.iter().any(stale) && start.elapsed() < SETTLE {
+            tokio::time::sleep(Self::POLL).await;
+        }
+        Ok(())
+    }
+}
+
+impl Backend for Local {
+    const POLL: Duration = Duration::from_millis(20);
+
+    fn place(&self) -> String {
+        self.dir.path().display().to_string()
+    }
+
+    async fn list(&self, kind: KindName) -> Result<Vec<Value>> {
+        Ok(serde_json::from_value(self.call(Request::List(kind)).await?)?)
+    }
+
+    async fn get(&self, kind: KindName, name: &str) -> Result<Option<Value>> {
+        Ok(Some(self.call(Request::Get(kind, name.into())).await?).filter(|object| !object.is_null()))
+    }
+
+    async fn patch_spec(&self, kind: KindName, name: &str, patch: Value) -> Result<Value> {
+        self.call(Request::Patch(kind, name.into(), patch)).await
+    }
+
+    async fn loss(&self, plan: &str) -> Result<Option<Loss>> {
+        Ok(serde_json::from_value(self.call(Request::Loss(plan.into())).await?)?)
+    }
+
+    async fn extras(&self) -> Result<Map<String, Value>> {
+        Ok(serde_json::from_value(self.call(Request::Inspect).await?)?)
+    }
+}

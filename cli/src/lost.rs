@@ -1,0 +1,64 @@
+//! `gemel lost`.
+
+use crate::table::{self, counted};
+use crate::{args::Format, backend::Backend, show};
+use anyhow::{Result, bail};
+use gemel_crds::{GroupLoss, Loss, LostWrite, SwapPlan};
+use serde_json::json;
+
+pub async fn run(backend: &impl Backend, name: &str, format: Option<Format>) -> Result<()> {
+    let plan = backend.read::<SwapPlan>(name).await?;
+    let loss = match (backend.loss(name).await?, plan.last_swap()) {
+        (Some(loss), _) => loss,
+        (None, Some(last)) if last.lost_writes == Some(0) => {
+            Loss { id: last.id.clone(), from: last.from.clone(), to: last.to.clone(), ..Loss::default() }
+        }
+        (None, Some(_)) => bail!("the loss report of plan {name} has been deleted"),
+        (None, None) => bail!("plan {name} has not swapped yet"),
+    };
+    if let Some(format) = format {
+        return show::print(&json!(loss), format);
+    }
+    let Loss { id, from, to, .. } = &loss;
+    if loss.groups.is_empty() {
+        say!("request {id}, from site {from} to site {to}, lost nothing");
+    } else {
+        say!("request {id} failed over from site {from} to site {to}");
+        loss.groups.iter().for_each(|part| describe(part, to));
+    }
+    Ok(())
+}
+
+fn describe(part: &GroupLoss, to: &str) {
+    let GroupLoss { group, from, .. } = part;
+    if !part.reported {
+        return say!("\ngroup {group}: site {to} has not said yet what it lacks");
+    } else if part.replayed {
+        return say!("\ngroup {group}: no completed write was lost; the binders replayed all that site {to} lacked");
+    }
+    let time = |time: &Option<_>| json!(time).as_str().unwrap_or("an unknown time").to_owned();
+    say!("\ngroup {group}: {} known to be lost", counted(part.lost_writes, "write"));
+    say!("site {to} holds everything up to entry {}, at {}", part.consistency_point, time(&part.consistency_time));
+    if let Some(last) = part.unlisted_through {
+        say!("the writes up to entry {last} are lost too, but had left the journal at site {from} and are not listed");
+    }
+    let (last, when) = (part.last_token, time(&part.last_token_time));
+    match part.completed {
+        true => say!("site {from} has returned, and its journal ended with entry {last}, at {when}"),
+        false => say!("writes after entry {last}, at {when}, are unknown until site {from} returns"),
+    }
+    if !part.writes.is_empty() {
+        let row = |write: &LostWrite| {
+            let kept = [(to, write.salvage_offset), (from, write.old_salvage_offset)];
+            let kept = kept.into_iter().find_map(|(site, offset)| Some(format!("{site}, offset {}", offset?)));
+            let (number, offset, length) =
+                (write.number.to_string(), write.offset.to_string(), write.length.to_string());
+            vec![number, write.pair.clone(), offset, length, time(&write.time), kept.unwrap_or_else(|| "-".into())]
+        };
+        table::print(&["ENTRY", "PAIR", "OFFSET", "LENGTH", "TIME", "SALVAGE"], part.writes.iter().map(row));
+    }
+    match part.lost_writes.saturating_sub(part.writes.len() as u64) {
+        0 => {}
+        rest => say!("and {rest} more, for which the report has no room"),
+    }
+}

@@ -1,0 +1,108 @@
+//! The long-running processes.
+
+use crate::args::Role;
+use anyhow::{Context, Result};
+use gemel_binder::Binder;
+use gemel_net::{Pem, Tls};
+use gemel_operator::local::{self, BINDER, Dir, Follower, LINK, NAMESPACE, PidFile};
+use rustix::process::{Resource, Rlimit};
+use std::{collections::BTreeMap, io::IsTerminal, path::PathBuf};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+use tracing_subscriber::{EnvFilter, filter::LevelFilter};
+
+/// A node may have hundreds of cores and run many replicators, each of which has one task that does most of the work.
+const MAX_THREADS: usize = 4;
+
+/// The node that local mode's attachments name.
+const LOCAL_NODE: &str = "local";
+
+pub fn play(role: Role, local: Option<PathBuf>) -> Result<()> {
+    let filter = EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).from_env_lossy();
+    let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
+    log.with_ansi(std::io::stderr().is_terminal()).log_internal_errors(false).init();
+
+    // A group of 1,024 pairs needs more descriptors than the usual soft limit.
+    let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
+    let _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+
+    let threads = std::thread::available_parallelism().map_or(1, |count| count.get().min(MAX_THREADS));
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
+    // On a worker, so that the role's main task is woken without a change of thread.
+    let outcome = runtime.block_on(runtime.spawn(serve(role, local)));
+    // A thread that waits for a dead disk must not keep the process alive.
+    runtime.shutdown_background();
+    outcome?
+}
+
+/// Completes on SIGTERM or SIGINT, which from now on no longer kill the process.
+pub fn stop_signal() -> Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
+async fn serve(role: Role, local: Option<PathBuf>) -> Result<()> {
+    let stop = stop_signal()?;
+    let path = || local.as_deref().context("this role needs --local DIR");
+    match role {
+        Role::Operator(config) => gemel_operator::kube::run(*config, stop).await?,
+        Role::Node { node, kubelet_dir } => gemel_csi::serve(gemel_csi::Config { node, kubelet_dir }, stop).await?,
+        Role::Replicator { config, pid_file } => {
+            let config = serde_json::from_str(&config).context("--config is not a replicator's configuration")?;
+            pid_file.as_deref().map(PidFile::claim).transpose()?.into_iter().for_each(PidFile::keep);
+            gemel_mirror::serve(config, stop).await?;
+        }
+        Role::Supervisor => {
+            // Closing the terminal from which `up` ran must not end it. In the foreground this fails, as it should.
+            let _ = rustix::process::setsid();
+            local::supervise(Dir::create(path()?)?, stop).await?;
+        }
+        Role::Binder => bind(&Dir::open(path()?)?, stop).await?,
+        Role::Relay => {
+            let dir = Dir::open(path()?)?;
+            PidFile::claim(&dir.pid_file(LINK))?.keep();
+            tokio::select! {
+                failed = local::relay(&dir) => failed?,
+                () = stop => {}
+            }
+        }
+    }
+    Ok(())
+}
+
+async fn bind(dir: &Dir, stop: impl Future<Output = ()>) -> Result<()> {
+    PidFile::claim(&dir.pid_file(BINDER))?.keep();
+    let (binders, current) = watch::channel(Vec::new());
+    tokio::select! {
+        failed = follow_groups(dir, binders) => failed,
+        served = gemel_nbd::serve(Dir::listen(&dir.nbd_socket())?, current, stop) => Ok(served?),
+    }
+}
+
+/// Keeps one binder for each group.
+async fn follow_groups(dir: &Dir, current: watch::Sender<Vec<Binder>>) -> Result<()> {
+    let mut follower = Follower::new(dir, BINDER)?;
+    let mut by_uid = BTreeMap::<String, Binder>::new();
+    loop {
+        let groups = follower.next().await?.groups;
+        let deleted = by_uid.extract_if(.., |uid, _| groups.values().all(|group| group.uid != *uid));
+        deleted.for_each(|(_, binder)| binder.abort());
+        for (name, group) in groups {
+            if let std::collections::btree_map::Entry::Vacant(vacant) = by_uid.entry(group.uid) {
+                vacant.insert(Binder::start(gemel_binder::Config {
+                    namespace: NAMESPACE.into(),
+                    tls: Tls::new(&Pem::read(dir.credentials(BINDER, &name))?)?,
+                    group: name,
+                    node: LOCAL_NODE.into(),
+                    addresses: group.sites.map(|site| site.address.to_string()),
+                }));
+            }
+        }
+        current.send_replace(by_uid.values().cloned().collect());
+    }
+}

@@ -1,0 +1,51 @@
+//! `gemel swap`.
+
+use crate::{backend::Backend, table::counted};
+use anyhow::{Context, Result, bail, ensure};
+use gemel_crds::{GENERATED_ID_PREFIX, KindName, LastSwap, Outcome, Span, SwapPlan, SwapRequest};
+use serde_json::json;
+
+pub async fn run(backend: &impl Backend, plan: &str, site: &str, allow_data_loss: bool, timeout: &Span) -> Result<()> {
+    let LastSwap { from, to, message, pause_millis, lost_writes, .. } =
+        commit(backend, plan, site, allow_data_loss, timeout).await?;
+    match lost_writes {
+        _ if from == to => say!("Committed: {message}"),
+        Some(0) => say!("Committed: {message}; I/O was held for {pause_millis} ms"),
+        Some(lost) => say!("Committed: {message}; {} lost, see `gemel lost {plan}`", counted(lost, "write")),
+        None => say!("Committed: {message}; `gemel lost {plan}` will say what was lost"),
+    }
+    Ok(())
+}
+
+/// Asks for a swap, and fails unless it is Committed.
+pub async fn commit(
+    backend: &impl Backend,
+    plan: &str,
+    site: &str,
+    allow_data_loss: bool,
+    timeout: &Span,
+) -> Result<LastSwap> {
+    let id = format!("{GENERATED_ID_PREFIX}{:016x}", fastrand::u64(..));
+    let request = SwapRequest { id: id.clone(), site: site.into(), allow_data_loss };
+    backend.patch_spec(KindName::SwapPlan, plan, json!({ "request": request })).await?;
+    let ended = backend.follow(plan, timeout.duration(), |plan: SwapPlan| {
+        let status = plan.status.unwrap_or_default();
+        if let Some(last) = status.last_swap.filter(|last| last.id == id) {
+            return Ok(Some(Ok(last)));
+        }
+        let mut waiting = plan.spec.request.into_iter().chain(status.attempt.map(|attempt| attempt.request));
+        Ok(match status.recent_requests.contains(&id) {
+            true => Some(Err("a later swap ended before this one's outcome was read")),
+            false if waiting.any(|request| request.id == id) => None,
+            false => Some(Err("another request replaced this one before it began")),
+        })
+    });
+    let unknown = || format!("the outcome of request {id} is not known, and it may still run; see `gemel status`");
+    let last = match ended.await.with_context(unknown)? {
+        Some(ended) => ended.map_err(anyhow::Error::msg)?,
+        None => bail!("gave up after {timeout}: {}", unknown()),
+    };
+    let hint = if last.message.contains("allow data loss") { " (--allow-data-loss)" } else { "" };
+    ensure!(last.outcome == Outcome::Committed, "{:?}: {}{hint}", last.outcome, last.message);
+    Ok(last)
+}

@@ -1,0 +1,132 @@
+//! Starting a local directory.
+
+use crate::{backend::Backend, local::Local, nbd};
+use anyhow::{Context, Result, bail};
+use gemel_crds::{ConsistencyGroup, Kind, Object, PROTECTED, READY, Span, SwapPlan, VolumePair};
+use gemel_operator::local::{BINDER, Dir, PidFile, Request, SUPERVISOR};
+use kube::ResourceExt;
+use std::process::{Command, Stdio};
+use std::{path::Path, time::Duration, time::Instant};
+use tokio::time::sleep;
+
+/// Reasons that only a person can remove, so that waiting is of no use.
+const LASTING: [&str; 9] = [
+    "GroupMissing",
+    "GroupTaken",
+    "NoGoodCopy",
+    "ProcessFailed",
+    "SiteDown",
+    "SitesDiffer",
+    "SizeMismatch",
+    "VolumeOutdated",
+    "WouldOverwrite",
+];
+/// How long such a reason must stand before it is believed.
+const PROOF: Duration = Duration::from_secs(3);
+/// How long a group that serves is given to become Protected too.
+const COURTESY: Duration = Duration::from_secs(5);
+
+pub async fn run(path: &Path, objects: Vec<Object>, timeout: &Span) -> Result<()> {
+    let local = start(path, timeout).await?;
+    if !objects.is_empty() {
+        local.apply(&objects).await?.iter().for_each(|line| say!("{line}"));
+    }
+    let pairs = until_ready(&local, timeout).await?;
+    match pairs.first() {
+        Some(pair) => say!("ready: nbd+unix:///{pair}?socket={}", uri_escaped(&local.dir.nbd_socket())),
+        None => say!("ready, with no pairs yet; add some with `apply -f FILE`"),
+    }
+    Ok(())
+}
+
+fn uri_escaped(path: &Path) -> String {
+    let escape = |&byte: &u8| match byte.is_ascii_alphanumeric() || b"/-._~".contains(&byte) {
+        true => char::from(byte).to_string(),
+        false => format!("%{byte:02X}"),
+    };
+    path.as_os_str().as_encoded_bytes().iter().map(escape).collect()
+}
+
+/// Starts the supervisor unless one is running, and returns once it answers.
+pub async fn start(path: &Path, timeout: &Span) -> Result<Local> {
+    let local = Local { dir: Dir::create(path)? };
+    let (dir, began) = (&local.dir, Instant::now());
+    let mut child: Option<std::process::Child> = None;
+    while local.call(Request::Inspect).await.is_err() {
+        if PidFile::holder(&dir.pid_file(SUPERVISOR)).is_none() {
+            match &mut child {
+                None => {
+                    let mut command = Command::new(std::env::current_exe()?);
+                    command.arg("--local").arg(dir.path()).arg("supervisor").current_dir("/");
+                    command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(dir.open_log(SUPERVISOR)?);
+                    child = Some(command.spawn().context("cannot start the supervisor")?);
+                }
+                Some(child) => {
+                    if child.try_wait()?.is_some() {
+                        let why = dir.last_words(SUPERVISOR);
+                        bail!("the supervisor does not start: {}", why.trim_start_matches("error: "));
+                    }
+                }
+            }
+        }
+        if began.elapsed() > timeout.duration().max(PROOF) {
+            bail!("the supervisor does not answer; see {}", dir.log(SUPERVISOR).display());
+        }
+        sleep(Local::POLL).await;
+    }
+    Ok(local)
+}
+
+/// An object that is not Ready.
+struct Laggard {
+    text: String,
+    lasting: bool,
+}
+
+fn laggard<K: Kind>(object: &K) -> Option<Laggard> {
+    let ready = object.condition(READY);
+    (!object.holds(READY) && !object.is_deleting()).then(|| Laggard {
+        text: format!("{} {}: {}", K::NAME, object.name_any(), ready.map_or("no status yet", |ready| &ready.message)),
+        lasting: ready.is_some_and(|ready| LASTING.contains(&ready.reason.as_str())),
+    })
+}
+
+/// Waits until everything is Ready and the binder offers every pair, and returns the pairs' names.
+pub async fn until_ready(local: &Local, timeout: &Span) -> Result<Vec<String>> {
+    let began = Instant::now();
+    let (mut stuck, mut ready) = (None, None);
+    loop {
+        let groups = local.all::<ConsistencyGroup>().await?;
+        let (pairs, mut plans) = (local.all::<VolumePair>().await?, local.all::<SwapPlan>().await?);
+        // A plan cannot be Ready while its group is suspended, and that was asked for.
+        let (suspended, copying): (Vec<_>, Vec<_>) = groups.iter().partition(|group| group.spec.suspend.is_some());
+        plans.retain(|plan| !suspended.iter().any(|group| plan.spec.groups.contains(&group.name_any())));
+        let laggards = groups.iter().map(laggard).chain(pairs.iter().map(laggard)).chain(plans.iter().map(laggard));
+        let mut laggards: Vec<_> = laggards.flatten().collect();
+
+        let names: Vec<_> = pairs.iter().filter(|pair| !pair.is_deleting()).map(ResourceExt::name_any).collect();
+        if laggards.is_empty() && !offers(&local.dir, &names).await {
+            let text = format!("the binder does not serve every pair; see {}", local.dir.log(BINDER).display());
+            laggards.push(Laggard { text, lasting: false });
+        }
+        if laggards.is_empty() {
+            let since = *ready.get_or_insert_with(Instant::now);
+            if copying.iter().all(|group| group.holds(PROTECTED)) || since.elapsed() > COURTESY {
+                return Ok(names);
+            }
+        } else {
+            stuck = laggards.iter().any(|laggard| laggard.lasting).then(|| stuck.unwrap_or_else(Instant::now));
+            if stuck.is_some_and(|since| since.elapsed() > PROOF) || began.elapsed() > timeout.duration() {
+                laggards.sort_by_key(|laggard| !laggard.lasting);
+                let lines: Vec<_> = laggards.iter().take(10).map(|laggard| laggard.text.as_str()).collect();
+                bail!("the processes are running, but not all is Ready:\n  {}", lines.join("\n  "));
+            }
+        }
+        sleep(Local::POLL * (1 + pairs.len() as u32 / 50)).await;
+    }
+}
+
+async fn offers(dir: &Dir, pairs: &[String]) -> bool {
+    let list = async { nbd::exports(Dir::connect(&dir.nbd_socket()).await?.into_std()?) };
+    list.await.is_ok_and(|exports| pairs.iter().all(|pair| exports.contains(pair)))
+}

@@ -1,0 +1,70 @@
+//! `gemel verify`.
+
+use crate::{backend::Backend, table, table::size};
+use anyhow::{Context, Result, bail, ensure};
+use gemel_crds::{ConsistencyGroup, Kind, KindName, PROTECTED, Verify, VerifyReport};
+use serde_json::json;
+use std::time::{Duration, Instant};
+
+/// Reasons for not being Protected under which the standby is on its way to a state that can be compared.
+const UNDER_WAY: [&str; 5] = ["Protected", "Copying", "Resyncing", "CatchingUp", "Lagging"];
+/// How long any other reason may last, as it does while a replicator restarts.
+const HINDERED: Duration = Duration::from_secs(15);
+
+pub async fn run(backend: &impl Backend, group: &str, repair: bool) -> Result<()> {
+    let mut report = compare(backend, group, repair).await?;
+    if report.differing_bytes > 0 && repair {
+        list(&report);
+        say!("repaired {} from the active site; comparing again", size(report.differing_bytes));
+        report = compare(backend, group, false).await?;
+    }
+    if report.differing_bytes > 0 {
+        list(&report);
+        bail!(
+            "the copies of group {group} differ in {}; --repair overwrites that at the standby site",
+            size(report.differing_bytes)
+        );
+    }
+    say!("the copies of group {group} match: {} compared", size(report.compared_bytes));
+    Ok(())
+}
+
+fn list(report: &VerifyReport) {
+    let extents = report.differences.iter();
+    let rows = extents.clone().map(|it| vec![it.pair.clone(), it.offset.to_string(), it.length.to_string()]);
+    table::print(&["PAIR", "OFFSET", "LENGTH"], rows);
+    match report.differing_bytes.saturating_sub(extents.map(|extent| extent.length).sum()) {
+        0 => {}
+        rest => say!("and {} in further extents", size(rest)),
+    }
+}
+
+/// A comparison takes as long as the volumes are large, so only a hindrance ends the wait.
+pub async fn compare(backend: &impl Backend, group: &str, repair: bool) -> Result<VerifyReport> {
+    let suspended = backend.read::<ConsistencyGroup>(group).await?.spec.suspend.is_some();
+    ensure!(!suspended, "group {group} is suspended, so its copies are not meant to match; resume it first");
+    let request = Verify { id: format!("gemel-verify-{:016x}", fastrand::u64(..)), repair };
+    backend.patch_spec(KindName::ConsistencyGroup, group, json!({ "verify": request })).await?;
+    let (mut moved, mut progress) = (Instant::now(), None);
+    let ended = backend.follow(group, Duration::MAX, |now: ConsistencyGroup| {
+        let report = now.status.as_ref().and_then(|status| status.verify.clone()).filter(|it| it.id == request.id);
+        if let Some(report) = report.as_ref().filter(|report| report.done) {
+            return Ok(Some(Ok(report.clone())));
+        }
+        ensure!(now.spec.verify.as_ref() == Some(&request), "another comparison has replaced this one");
+        let protected = now.condition(PROTECTED).filter(|it| it.observed_generation == now.metadata.generation);
+        if report != progress || protected.is_some_and(|it| UNDER_WAY.contains(&it.reason.as_str())) {
+            (moved, progress) = (Instant::now(), report);
+        }
+        let why = protected.map_or("the operator does not answer", |protected| &protected.message);
+        Ok((moved.elapsed() > HINDERED).then(|| Err(why.to_owned())))
+    });
+    match ended.await?.context("the comparison did not end")? {
+        Ok(report) => Ok(report),
+        Err(why) => {
+            // Left in place, a repair would run at some later time that nobody chose.
+            backend.patch_spec(KindName::ConsistencyGroup, group, json!({ "verify": null })).await?;
+            bail!("cannot compare the copies of group {group}: {why}")
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! A group's next status, which holds its next record.
+
+use super::conditions::{Verdict, condition, micro_time, unprotected};
+use super::roster::{Roster, Standing};
+use super::{Now, Seen, member};
+use crate::Obstacle;
+use gemel_control::{Link, Mode, Record, SecondaryLoss, Unfounded, Unprotected, VerifyReport};
+use gemel_crds::{GroupPhase, GroupStatus, Kind, PROTECTED, READY, SwapPlan};
+use std::collections::BTreeSet;
+
+/// `plans` are those that name the group, or have it in a swap.
+pub fn status(seen: Seen, roster: &Roster, plans: &[&SwapPlan], now: Now) -> GroupStatus {
+    let (group, spec) = (seen.group, &seen.group.spec);
+    let mut next = seen.status().cloned().unwrap_or_default();
+    let mut unfounded = None;
+    match seen.record() {
+        None => match Record::found(spec.site_names(), spec.mode, seen.reports) {
+            Ok(record) => next.record = Some(record),
+            Err(why) => unfounded = Some(why),
+        },
+        Some(record) => {
+            let stepped = member::step(seen, record, plans, &mut next.recent_requests);
+            next.record = stepped.or_else(|| record.advance(spec.mode, seen.reports)).or(next.record);
+        }
+    }
+    next.active_site = next.record.as_ref().map(|record| record.active.clone());
+    next.epoch = next.record.as_ref().map(|record| record.epoch);
+    next.removing = removing(seen, roster);
+    if !seen.fresh {
+        return next;
+    }
+
+    let swapping = member::in_swap(group, plans);
+    let (ready, protected) = match (&next.record, unfounded) {
+        (Some(record), _) => (ready(seen, record, swapping), protected(seen, record, roster)),
+        (None, Some(Unfounded::Waiting(site))) => {
+            // Of two silent sites, name one whose silence has a known cause.
+            let explained = |site: &&str| seen.reports.of(site).is_none() && seen.around.sites.contains_key(*site);
+            let obstacle = seen.silence(spec.site_names().into_iter().find(explained).unwrap_or(&site));
+            (Err(obstacle.clone()), Err(obstacle))
+        }
+        (None, why) => {
+            let obstacle = Obstacle::new("NoGoodCopy", why.map(|why| why.to_string()).unwrap_or_default());
+            (Err(obstacle.clone()), Err(obstacle))
+        }
+    };
+    next.phase = match (&ready, &protected) {
+        _ if group.is_deleting() => GroupPhase::Deleting,
+        _ if next.record.is_none() => GroupPhase::Pending,
+        _ if swapping => GroupPhase::Swapping,
+        (Err(_), _) => GroupPhase::Unavailable,
+        (_, Ok(_)) => GroupPhase::Protected,
+        _ if seen.active().is_some_and(|active| matches!(active.link, Link::Suspended(_))) => GroupPhase::Suspended,
+        _ => GroupPhase::Degraded,
+    };
+    next.conditions = vec![condition(group, READY, ready, now), condition(group, PROTECTED, protected, now)];
+    next.observed_generation = group.metadata.generation;
+    if let Some(standby) = next.record.as_ref().and_then(|record| seen.reports.of(&record.standby)) {
+        next.consistency_time = standby.consistency_time_micros.and_then(micro_time);
+    }
+    next.verify = verify(seen, next.verify);
+    next
+}
+
+fn ready(seen: Seen, record: &Record, swapping: bool) -> Verdict {
+    let site = &record.active;
+    let serves = Ok(format!("site {site} serves"));
+    let Some(active) = seen.reports.of(site) else { return Err(seen.silence(site)) };
+    let blocks = seen.group.spec.on_secondary_loss == SecondaryLoss::Block && record.mode == Mode::Sync;
+    match (active.idle, &active.fault) {
+        // The pause of a planned swap is no outage.
+        _ if swapping && seen.group.holds(READY) => serves,
+        (Some(idle), _) => Err(unprotected(seen, &Unprotected::NotServing(site.clone(), idle))),
+        (None, Some(fault)) => Err(unprotected(seen, &Unprotected::DiskFault(site.clone(), fault.clone()))),
+        (None, None) if blocks && record.stale.is_none() && active.link == Link::Down => Err(Obstacle::new(
+            "WritesHeld",
+            format!("writes wait for site {}, because spec.onSecondaryLoss is Block", record.standby),
+        )),
+        (None, None) => serves,
+    }
+}
+
+fn protected(seen: Seen, record: &Record, roster: &Roster) -> Verdict {
+    record.protection(seen.max_lag_millis(), seen.reports).map_err(|why| unprotected(seen, &why))?;
+    if seen.group.spec.suspend.is_some() {
+        return Err(unprotected(seen, &Unprotected::Suspending));
+    }
+    if let Some(pair) = roster.first_absent() {
+        return Err(Obstacle::new("PairNotJoined", format!("pair {pair} is not in the group yet; see its status")));
+    }
+    Ok(match record.mode {
+        Mode::Sync => format!("site {} has every flushed write", record.standby),
+        Mode::Async => format!("site {} is at most {} behind", record.standby, seen.group.spec.max_lag),
+    })
+}
+
+/// A name is stored before the replicators are told to remove it, and stays until both have done so.
+fn removing(seen: Seen, roster: &Roster) -> BTreeSet<String> {
+    let leaving = roster.0.iter().filter(|(_, (pair, standing))| {
+        *standing == Standing::Leaving && !pair.status.as_ref().is_some_and(|status| status.released)
+    });
+    let both_heard = seen.fresh && seen.record().is_some() && seen.reports.0.len() == 2;
+    let held = |name: &&String| !both_heard || seen.reports.0.iter().any(|report| report.volumes.contains_key(*name));
+    let kept = seen.status().into_iter().flat_map(|status| &status.removing).filter(held);
+    kept.cloned().chain(leaving.map(|(name, _)| (*name).to_owned())).collect()
+}
+
+fn verify(seen: Seen, stored: Option<VerifyReport>) -> Option<VerifyReport> {
+    let Some(asked) = &seen.group.spec.verify else { return stored };
+    let answers = |report: &VerifyReport| report.id == asked.id;
+    match stored.filter(answers) {
+        Some(finished) if finished.done => Some(finished),
+        stored => seen.standby().and_then(|standby| standby.verify.clone()).filter(answers).or(stored),
+    }
+}

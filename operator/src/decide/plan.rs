@@ -1,0 +1,194 @@
+//! A plan's next status: whether it could swap, and what becomes of a request.
+
+use super::conditions::{Verdict, condition, time, unprotected};
+use super::member::remember;
+use super::swap::{self, Progress};
+use super::{Now, Seen, loss};
+use crate::Obstacle;
+use gemel_control::{Mark, Refusal, Unprotected};
+use gemel_crds::{Attempt, Kind, LastSwap, Loss, Member, Outcome, PlanPhase, PlanStatus, READY, SwapPlan, SwapRequest};
+use kube::ResourceExt;
+use std::{collections::BTreeMap, time::Duration};
+
+/// How long a request waits for a hindrance that usually passes by itself, such as a reconnection.
+const GRACE: Duration = Duration::from_secs(5);
+/// How long a request waits before it fails over from a replicator that may only be restarting.
+const RESTART: Duration = Duration::from_secs(1);
+
+/// All that is known of one plan.
+pub struct Scope<'a> {
+    pub plan: &'a SwapPlan,
+    /// Those of the groups in its spec and its swap that exist.
+    pub groups: BTreeMap<&'a str, Seen<'a>>,
+    /// The other plans of the namespace.
+    pub rivals: Vec<&'a SwapPlan>,
+    /// Its loss report, as stored.
+    pub loss: Option<&'a Loss>,
+}
+
+/// Why a request cannot begin.
+struct Hindrance {
+    obstacle: Obstacle,
+    may_pass: bool,
+}
+
+fn lasting(reason: &str, message: String) -> Hindrance {
+    Hindrance { obstacle: Obstacle::new(reason, message), may_pass: false }
+}
+
+pub fn status(scope: &Scope, progress: &mut Progress, now: Now) -> PlanStatus {
+    let plan = scope.plan;
+    let mut next = plan.status.clone().unwrap_or_default();
+    let fresh = scope.groups.values().all(|seen| seen.fresh);
+    let pending = plan.spec.request.as_ref().filter(|request| !next.recent_requests.contains(&request.id));
+    let mut ended = None;
+    if let Some(attempt) = &mut next.attempt {
+        progress.follow(&attempt.request.id, now);
+        match attempt.decision {
+            None => swap::decide(scope, attempt, progress, now),
+            Some(_) => ended = swap::finish(scope, attempt, progress, now),
+        }
+    } else if let Some(request) = pending.filter(|_| fresh && !plan.is_deleting()) {
+        progress.follow(&request.id, now);
+        let from = active_site(scope).unwrap_or_default();
+        let end = |outcome, message| LastSwap {
+            id: request.id.clone(),
+            from: from.clone(),
+            to: request.site.clone(),
+            outcome,
+            message,
+            pause_millis: 0,
+            lost_writes: Some(0),
+            time: time(now),
+        };
+        match begin(scope, request) {
+            Ok(members) if members.is_empty() => {
+                ended = Some(end(Outcome::Committed, format!("site {} already serves", request.site)));
+            }
+            Ok(members) if progress.age(now) < RESTART && members.iter().any(|member| may_return(scope, member)) => {}
+            Ok(members) => {
+                let from = members[0].from.clone();
+                next.attempt = Some(Attempt { request: request.clone(), from, members, decision: None });
+            }
+            Err(hindrance) if hindrance.may_pass && progress.age(now) < GRACE => {}
+            Err(hindrance) => ended = Some(end(Outcome::Refused, hindrance.obstacle.message)),
+        }
+    }
+    if let Some(last) = ended {
+        remember(&mut next.recent_requests, &last.id);
+        (next.attempt, next.last_swap) = (None, Some(last));
+    }
+    if let (Some(last), Some(loss)) = (&mut next.last_swap, scope.loss)
+        && last.id == loss.id
+    {
+        last.lost_writes = loss::count(loss);
+    }
+
+    next.active_site = active_site(scope);
+    let verdict = match &next.attempt {
+        Some(attempt) => {
+            next.phase = match attempt.decision.as_ref().map(|decision| decision.outcome) {
+                None => PlanPhase::Preparing,
+                Some(Outcome::Committed) => PlanPhase::Committing,
+                Some(_) => PlanPhase::BackingOut,
+            };
+            Err(Obstacle::new("Swapping", format!("a swap to site {} is in progress", attempt.request.site)))
+        }
+        None if !fresh && plan.attempt().is_none() => return next,
+        None => {
+            let verdict = ready(scope);
+            next.phase = if verdict.is_ok() { PlanPhase::Ready } else { PlanPhase::NotReady };
+            verdict
+        }
+    };
+    next.conditions = vec![condition(plan, READY, verdict, now)];
+    next.observed_generation = plan.metadata.generation;
+    next
+}
+
+fn may_return(scope: &Scope, member: &Member) -> bool {
+    member.failover && scope.groups[member.group.as_str()].around.addresses.contains_key(&member.from)
+}
+
+fn active_site(scope: &Scope) -> Option<String> {
+    let mut sites = scope.plan.spec.groups.iter().map(|name| Some(&scope.groups.get(&**name)?.record()?.active));
+    let first = sites.next()??;
+    sites.all(|site| site == Some(first)).then(|| first.clone())
+}
+
+fn ready(scope: &Scope) -> Verdict {
+    let mut failover = false;
+    for name in &scope.plan.spec.groups {
+        let member = own_group(scope, name).and_then(|seen| enlist(name, seen, false));
+        failover |= member.map_err(|hindrance| hindrance.obstacle)?.failover;
+    }
+    let standbys = |site: &&str| scope.groups.values().all(|seen| seen.group.spec.site_names().contains(site));
+    if !scope.groups.values().flat_map(|seen| seen.group.spec.site_names()).any(|site| standbys(&site)) {
+        return Err(Obstacle::new("SitesDiffer", "the groups have no site in common"));
+    }
+    Ok(if failover { "a failover now would lose no flushed write" } else { "a swap now would succeed" }.into())
+}
+
+/// The groups that must move for `request`.
+fn begin(scope: &Scope, request: &SwapRequest) -> Result<Vec<Member>, Hindrance> {
+    let (mut members, site) = (Vec::new(), &request.site);
+    for name in &scope.plan.spec.groups {
+        let seen = own_group(scope, name)?;
+        let sites @ [first, second] = seen.group.spec.site_names();
+        if seen.remembers(&request.id) {
+            return Err(lasting("Repeated", format!("request {} has already run on group {name}", request.id)));
+        } else if !sites.contains(&site.as_str()) {
+            return Err(lasting("NoSuchSite", format!("group {name} has no site {site}, only {first} and {second}")));
+        } else if seen.record().is_none_or(|record| record.active != *site) {
+            members.push(enlist(name, seen, request.allow_data_loss)?);
+        } else if seen.active().is_none_or(|active| active.idle.is_some()) {
+            let message = format!("group {name}: site {site} is the active site already, but does not serve");
+            return Err(Hindrance { may_pass: true, ..lasting("NotServing", message) });
+        }
+    }
+    Ok(members)
+}
+
+fn own_group<'a>(scope: &Scope<'a>, name: &String) -> Result<Seen<'a>, Hindrance> {
+    fn age(plan: &SwapPlan) -> impl Ord {
+        (&plan.metadata.creation_timestamp, &plan.metadata.name)
+    }
+    let Some(&seen) = scope.groups.get(name.as_str()) else {
+        return Err(lasting("GroupMissing", format!("there is no ConsistencyGroup {name:?} in this namespace")));
+    };
+    match scope.rivals.iter().find(|rival| rival.spec.groups.contains(name) && age(rival) < age(scope.plan)) {
+        Some(owner) => Err(lasting("GroupTaken", format!("group {name} belongs to plan {}", owner.name_any()))),
+        None if seen.group.is_deleting() => Err(lasting("GroupDeleting", format!("group {name} is being deleted"))),
+        None => Ok(seen),
+    }
+}
+
+/// The group as a member of a swap to its standby, if it could be marked now.
+fn enlist(name: &str, seen: Seen, allow_data_loss: bool) -> Result<Member, Hindrance> {
+    let Some(record) = seen.record() else {
+        return Err(Hindrance { may_pass: true, ..lasting("GroupPending", format!("group {name} has not started")) });
+    };
+    let failover = record.needs_failover(seen.reports);
+    let trial = Mark { plan: String::new(), plan_uid: String::new(), id: String::new(), failover, allow_data_loss };
+    let refusal = match record.mark(trial, seen.max_lag_millis(), seen.reports) {
+        Ok(_) if !failover && seen.group.spec.suspend.is_some() => Unprotected::Suspending.into(),
+        Ok(_) => {
+            let (uid, from) = (seen.group.uid().unwrap_or_default(), record.active.clone());
+            return Ok(Member { group: name.into(), uid, epoch: record.epoch, from, failover, revision: None });
+        }
+        Err(refusal) => refusal,
+    };
+    let (Obstacle { reason, message }, may_pass) = match &refusal {
+        Refusal::Unprotected(why @ (Unprotected::DiskFault(..) | Unprotected::Suspending)) => {
+            (unprotected(seen, why), false)
+        }
+        Refusal::Unprotected(why) => (unprotected(seen, why), seen.group.spec.suspend.is_none()),
+        Refusal::Marked { .. } => (Obstacle::new("Swapping", &refusal), true),
+        Refusal::Unfit(_) => (Obstacle::new("StandbyUnfit", &refusal), false),
+        Refusal::MayLoseWrites(_) => {
+            (Obstacle::new("MayLoseWrites", &refusal), seen.around.addresses.contains_key(&record.active))
+        }
+    };
+    let lost = if failover { format!("site {} is out of service, and ", record.active) } else { String::new() };
+    Err(Hindrance { obstacle: Obstacle::new(reason, format!("group {name}: {lost}{message}")), may_pass })
+}

@@ -1,0 +1,67 @@
+//! Calling one replicator, again and again.
+
+use crate::Key;
+use gemel_control::{Request, Response};
+use gemel_net::{Control, Error};
+use std::{sync::Arc, time::Duration};
+use tokio::sync::{mpsc, watch};
+use tokio::time::{sleep, timeout};
+
+/// A replicator answers within a second even if its disk does not.
+pub const CALL_TIMEOUT: Duration = Duration::from_secs(5);
+const POLL: Duration = Duration::from_millis(200);
+/// I/O is held during a swap, so each step is noticed as early as it can be.
+const EAGER_POLL: Duration = Duration::from_millis(2);
+
+/// What both replicators of a group are being asked.
+#[derive(Clone)]
+pub struct Call {
+    /// Grows whenever earlier answers stop being good enough.
+    pub round: u64,
+    pub request: Arc<Request>,
+    pub eager: bool,
+}
+
+/// How one call ended.
+pub struct Heard {
+    pub group: String,
+    pub site: String,
+    pub round: u64,
+    pub answer: Option<Response>,
+}
+
+pub async fn keep_calling(
+    group: Key,
+    site: String,
+    mut control: Control,
+    mut calls: watch::Receiver<Call>,
+    heard: mpsc::Sender<Heard>,
+) {
+    let mut failing = false;
+    loop {
+        let call = calls.borrow_and_update().clone();
+        let outcome = tokio::select! {
+            outcome = timeout(CALL_TIMEOUT, control.call(&call.request)) => outcome.unwrap_or(Err(Error::Silent)),
+            // A new round should not wait for two timeouts of a site that is gone.
+            Ok(()) = async { calls.wait_for(|next| next.round != call.round).await.map(drop) }, if failing => continue,
+        };
+        match &outcome {
+            Err(error) if !failing => tracing::info!("group {group}: site {site} does not answer: {error}"),
+            Ok(_) if failing => tracing::info!("group {group}: site {site} answers"),
+            _ => {}
+        }
+        failing = outcome.is_err();
+        let ended = Heard { group: group.name.clone(), site: site.clone(), round: call.round, answer: outcome.ok() };
+        if heard.send(ended).await.is_err() {
+            return;
+        }
+        let mut same = calls.clone();
+        let superseded = same.wait_for(|next| {
+            !Arc::ptr_eq(&next.request, &call.request) || (next.round, next.eager) != (call.round, call.eager)
+        });
+        tokio::select! {
+            () = sleep(if call.eager && !failing { EAGER_POLL } else { POLL }) => {}
+            closed = async { superseded.await.is_err() } => if closed { return },
+        }
+    }
+}

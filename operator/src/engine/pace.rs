@@ -1,0 +1,32 @@
+//! Which changes of status are written at once, and which can wait.
+
+use gemel_crds::{GroupStatus, PairStatus};
+use std::time::Duration;
+
+/// The least time between two writes that only show progress.
+const PROGRESS: Duration = Duration::from_secs(2);
+
+/// How long after the last write `new` is worth another; none if it never is.
+pub fn group(old: Option<&GroupStatus>, new: &GroupStatus, heartbeat: Duration) -> Option<Duration> {
+    let Some(old) = old else { return Some(Duration::ZERO) };
+    let running =
+        |status: &GroupStatus| status.verify.as_ref().filter(|verify| !verify.done).map(|verify| verify.id.clone());
+    let mut rest = new.clone();
+    let mut wait = None;
+    if old.consistency_time != new.consistency_time && old.consistency_time.is_some() && new.consistency_time.is_some()
+    {
+        (rest.consistency_time, wait) = (old.consistency_time.clone(), Some(heartbeat));
+    }
+    if old.verify != new.verify && running(old).is_some() && running(old) == running(new) {
+        (rest.verify, wait) = (old.verify.clone(), Some(PROGRESS.min(heartbeat)));
+    }
+    if rest == *old { wait } else { Some(Duration::ZERO) }
+}
+
+pub fn pair(old: Option<&PairStatus>, new: &PairStatus) -> Option<Duration> {
+    match old {
+        Some(old) if old == new => None,
+        Some(old) if *old == (PairStatus { copied_percent: old.copied_percent, ..new.clone() }) => Some(PROGRESS),
+        _ => Some(Duration::ZERO),
+    }
+}

@@ -1,0 +1,112 @@
+//! What the engine has heard from the two sites of one group.
+
+use super::caller::{Call, Heard, keep_calling};
+use crate::{Key, Surroundings, decide::Seen};
+use gemel_control::{Orders, Report, Reports, Request, Response};
+use gemel_crds::ConsistencyGroup;
+use gemel_net::{Control, Tls};
+use std::{collections::BTreeMap, sync::Arc};
+use tokio::sync::{mpsc, watch};
+use tokio::task::JoinSet;
+
+/// The callers of a group's replicators. Dropping it ends them.
+pub struct Sites {
+    calls: watch::Sender<Call>,
+    /// By site: the address, the task that calls it, and the first round of that task.
+    callers: BTreeMap<String, (String, JoinSet<()>, u64)>,
+    /// By site, the round of the last call that ended.
+    rounds: BTreeMap<String, u64>,
+    round: u64,
+    reports: Vec<Report>,
+    excuses: BTreeMap<String, String>,
+}
+
+impl Sites {
+    /// `round` must be above every round of an earlier group of the same name.
+    pub fn new(round: u64) -> Self {
+        Self {
+            calls: watch::Sender::new(Call { round: 0, request: Arc::new(Request::Report), eager: false }),
+            callers: BTreeMap::new(),
+            rounds: BTreeMap::new(),
+            round,
+            reports: Vec::new(),
+            excuses: BTreeMap::new(),
+        }
+    }
+
+    /// Makes the group not fresh until both sites have been called again.
+    pub fn start_round(&mut self, round: u64) {
+        self.round = round;
+    }
+
+    pub fn reports(&self) -> &[Report] {
+        &self.reports
+    }
+
+    pub fn seen<'a>(&'a self, group: &'a ConsistencyGroup, around: Option<&'a Surroundings>) -> Seen<'a> {
+        static NOTHING: std::sync::LazyLock<Surroundings> = std::sync::LazyLock::new(Surroundings::default);
+        // Before the driver has said where the replicators are, their silence is no reason to fail over.
+        let fresh = around.map_or(group.record().is_none(), |around| {
+            around.addresses.keys().all(|site| self.rounds.get(site) == Some(&self.round))
+        });
+        Seen {
+            group,
+            around: around.unwrap_or(&NOTHING),
+            reports: Reports(&self.reports),
+            excuses: &self.excuses,
+            fresh,
+        }
+    }
+
+    /// Forgets each site whose address has changed or gone.
+    pub fn keep_only(&mut self, addresses: &BTreeMap<String, String>) {
+        self.callers.retain(|site, (address, ..)| addresses.get(site) == Some(address));
+        self.rounds.retain(|site, _| self.callers.contains_key(site));
+        self.excuses.retain(|site, _| self.callers.contains_key(site));
+        self.reports.retain(|report| self.callers.contains_key(&report.site));
+    }
+
+    /// Has `orders` sent from now on, or only reports asked for.
+    pub fn direct(&mut self, orders: Option<Orders>, eager: bool) {
+        self.calls.send_if_modified(|call| {
+            let sent = match &*call.request {
+                Request::Direct(sent) => Some(&**sent),
+                _ => None,
+            };
+            let other_orders = sent != orders.as_ref();
+            if other_orders {
+                call.request = Arc::new(orders.map_or(Request::Report, |orders| Request::Direct(Box::new(orders))));
+            }
+            let changed = other_orders || (call.round, call.eager) != (self.round, eager);
+            (call.round, call.eager) = (self.round, eager);
+            changed
+        });
+    }
+
+    /// Starts the callers that are missing.
+    pub fn connect(&mut self, group: &Key, around: &Surroundings, tls: &Tls, heard: &mpsc::Sender<Heard>) {
+        for (site, address) in &around.addresses {
+            self.callers.entry(site.clone()).or_insert_with(|| {
+                let control = Control::new(tls.clone(), &group.namespace, &group.name, address);
+                let mut task = JoinSet::new();
+                task.spawn(keep_calling(group.clone(), site.clone(), control, self.calls.subscribe(), heard.clone()));
+                (address.clone(), task, self.round)
+            });
+        }
+    }
+
+    pub fn hear(&mut self, Heard { site, round, answer, .. }: Heard) {
+        // An answer may outlive the caller that got it.
+        if self.callers.get(&site).is_none_or(|(.., first)| round < *first) {
+            return;
+        }
+        self.reports.retain(|report| report.site != site);
+        self.excuses.remove(&site);
+        match answer {
+            Some(Response::Report(report)) if report.site == site => self.reports.push(*report),
+            Some(Response::Unavailable(why)) => drop(self.excuses.insert(site.clone(), why)),
+            _ => {}
+        }
+        self.rounds.insert(site, round);
+    }
+}

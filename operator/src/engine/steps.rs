@@ -1,0 +1,173 @@
+//! Asking `decide` about whatever an input touched, and starting the work that it calls for.
+
+use super::caller::Heard;
+use super::namespace::{Done, Namespace, groups_of};
+use super::{jobs, pace};
+use crate::decide::{self, Now, loss, member, plan::Scope, roster::Roster};
+use crate::{Driver, Key};
+use gemel_crds::{ConsistencyGroup, PairStatus, SwapPlan, VolumePair};
+use gemel_net::Control;
+use k8s_openapi::jiff::Timestamp;
+use std::time::{Duration, Instant};
+use tokio::sync::mpsc;
+
+/// Pairs may be many, and their statuses must not crowd out a write that I/O waits for.
+const MAX_PAIR_WRITES: usize = 16;
+
+impl<D: Driver> Namespace<D> {
+    pub(super) fn step(&mut self, callers: &mpsc::Sender<Heard>) {
+        let now = Now { wall: Timestamp::now(), steady: Instant::now() };
+        let mut touched = std::mem::take(&mut self.touched);
+        let concerned = |plan: &SwapPlan| groups_of(plan).any(|group| touched.contains(group));
+        let plans = self.plans.iter().filter(|(_, plan)| concerned(&plan.stored.object));
+        for name in plans.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
+            touched.extend(self.step_plan(&name, now));
+        }
+        for name in touched {
+            let pairs = match self.groups.contains_key(&name) {
+                true => self.step_group(&name, callers, now),
+                false => self.due_pairs(&name, |pair| decide::pair::orphaned(pair, now), now),
+            };
+            self.write_pairs(&name, pairs);
+        }
+    }
+
+    /// Returns the groups that are now to quiesce.
+    fn step_plan(&mut self, name: &str, now: Now) -> Vec<String> {
+        let known = &self.plans[name];
+        let plan = &known.stored.object;
+        let seen = |name: &String| {
+            let (name, group) = self.groups.get_key_value(name)?;
+            Some((name.as_str(), group.sites.seen(&group.stored.object, self.surroundings.get(name))))
+        };
+        let others = self.plans.iter().filter(|(other, _)| *other != name);
+        let scope = Scope {
+            plan,
+            groups: groups_of(plan).filter_map(seen).collect(),
+            rivals: others.map(|(_, rival)| &rival.stored.object).collect(),
+            loss: known.loss.as_ref().and_then(Option::as_ref),
+        };
+        let mut progress = known.progress.clone();
+        let status = decide::plan::status(&scope, &mut progress, now);
+        let starts = |id: &str| progress.quiesces(id) && !known.progress.quiesces(id);
+        let quiescing = plan.attempt().filter(|attempt| starts(&attempt.request.id));
+        let quiescing =
+            quiescing.iter().flat_map(|attempt| &attempt.members).map(|member| member.group.clone()).collect();
+
+        // Whoever reads the outcome of a swap should find its groups' statuses in step with it.
+        let ends = plan.attempt().is_some() && status.attempt.is_none();
+        let early = ends && scope.groups.keys().any(|group| self.groups[*group].stored.busy);
+        let writes = !known.stored.busy && !early && plan.status.as_ref() != Some(&status);
+        if writes {
+            let (driver, old) = (self.driver.clone(), plan.clone());
+            self.jobs.spawn(async move {
+                let written = jobs::write(&*driver, &SwapPlan { status: Some(status), ..old.clone() }).await;
+                Done::Plan(Box::new((old, written)))
+            });
+        }
+
+        let step = known.loss.as_ref().and_then(|_| loss::step(&scope));
+        let reports = !known.loss_busy && (known.loss.is_none() || step.is_some());
+        if reports {
+            let (driver, plan) = (self.driver.clone(), Box::new(plan.clone()));
+            let source = |index: usize, site: &String| {
+                let (loss, group) = (scope.loss?, &scope.loss?.groups[index].group);
+                let address = self.surroundings.get(group)?.addresses.get(site)?;
+                Some((loss.clone(), index, Control::new(self.tls.clone(), &self.name, group, address)))
+            };
+            let (outline, source) = match step {
+                Some(loss::Step::Store(outline)) => (Some(outline), None),
+                Some(loss::Step::Fetch { index, site }) => (None, source(index, &site)),
+                None => (None, None),
+            };
+            self.jobs.spawn(async move {
+                let stored = match (outline, source) {
+                    (Some(outline), _) => jobs::store_loss(&*driver, &plan, outline).await,
+                    (_, Some((loss, index, site))) => jobs::extend_loss(&*driver, &plan, loss, index, site).await,
+                    (None, None) => jobs::read_loss(&*driver, &plan).await,
+                };
+                Done::Loss(plan, stored)
+            });
+        }
+
+        let known = self.plans.get_mut(name).expect("it was just read");
+        known.progress = progress;
+        known.stored.busy |= writes;
+        known.loss_busy |= reports;
+        quiescing
+    }
+
+    /// Returns the pair statuses that are due.
+    fn step_group(&mut self, name: &String, callers: &mpsc::Sender<Heard>, now: Now) -> Vec<(String, PairStatus)> {
+        let known = &self.groups[name];
+        let (group, around) = (&known.stored.object, self.surroundings.get(name));
+        let seen = known.sites.seen(group, around);
+        let plans = self.plans.values().map(|plan| &plan.stored.object);
+        let plans: Vec<_> = plans.filter(|plan| groups_of(plan).any(|group| group == name)).collect();
+        let pairs = self.pairs.get(name).into_iter().flat_map(|pairs| pairs.values());
+        let roster = Roster::new(seen, pairs.map(|pair| &pair.object));
+
+        let mark = group.record().and_then(|record| record.swap.as_ref());
+        let quiesce =
+            mark.is_some_and(|mark| self.plans.get(&mark.plan).is_some_and(|plan| plan.progress.quiesces(&mark.id)));
+        let orders = roster.orders(seen, quiesce);
+        let swapping = member::in_swap(group, &plans);
+
+        let status = decide::group::status(seen, &roster, &plans, now);
+        let wait = pace::group(group.status.as_ref(), &status, D::HEARTBEAT);
+        // Pairs follow their group's stored status, and stand still in a swap so that its cost is not per pair.
+        let pairs = match seen.fresh && !swapping && wait != Some(Duration::ZERO) {
+            true => {
+                let standing = |pair: &VolumePair| &roster.0[pair.metadata.name.as_deref().unwrap_or_default()].1;
+                self.due_pairs(name, |pair| decide::pair::status(pair, standing(pair), seen, now), now)
+            }
+            false => Vec::new(),
+        };
+        let stray = member::stray_mark(group, &plans).cloned();
+        let writes = known.stored.is_due(wait, now.steady) || (stray.is_some() && !known.stored.busy);
+        if writes {
+            let (driver, old) = (self.driver.clone(), group.clone());
+            self.jobs.spawn(async move {
+                let written = match stray {
+                    Some(mark) => jobs::abandon(&*driver, old.clone(), mark).await,
+                    None => jobs::write(&*driver, &ConsistencyGroup { status: Some(status), ..old.clone() }).await,
+                };
+                Done::Group(Box::new((old, written)))
+            });
+        }
+
+        let known = self.groups.get_mut(name).expect("it was just read");
+        known.stored.busy |= writes;
+        known.sites.direct(orders, swapping);
+        if let Some(around) = around {
+            known.sites.connect(&Key::new(&self.name, name), around, &self.tls, callers);
+        }
+        pairs
+    }
+
+    fn due_pairs(
+        &self,
+        group: &str,
+        status: impl Fn(&VolumePair) -> PairStatus,
+        now: Now,
+    ) -> Vec<(String, PairStatus)> {
+        let due = self.pairs.get(group).into_iter().flatten().filter_map(|(name, pair)| {
+            let status = status(&pair.object);
+            pair.is_due(pace::pair(pair.object.status.as_ref(), &status), now.steady).then(|| (name.clone(), status))
+        });
+        due.take(MAX_PAIR_WRITES - self.pair_writes).collect()
+    }
+
+    fn write_pairs(&mut self, group: &str, statuses: Vec<(String, PairStatus)>) {
+        for (name, status) in statuses {
+            let Some(pair) = self.pairs.get_mut(group).and_then(|pairs| pairs.get_mut(&name)) else { continue };
+            let (driver, old) = (self.driver.clone(), pair.object.clone());
+            pair.busy = true;
+            self.pair_writes += 1;
+            self.jobs.spawn(async move {
+                let written = jobs::write(&*driver, &VolumePair { status: Some(status), ..old.clone() }).await;
+                Done::Pair(Box::new((old, written)))
+            });
+        }
+    }
+}

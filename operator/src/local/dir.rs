@@ -1,0 +1,199 @@
+//! What lies where in a local directory.
+//!
+//! | Path | Holds |
+//! |---|---|
+//! | `gemel.json` | the version of this layout |
+//! | `objects/` | each object with its record, loss reports, and the removals that deleted groups still owe |
+//! | `sites/SITE/` | `volumes/PAIR.img` and `journals/GROUP/` |
+//! | `run/` | pid files, sockets, ports and certificates, which last until `down` |
+//! | `logs/` | one log for each process |
+
+use super::{Error, at};
+use gemel_crds::KindName;
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use std::fs::{self, DirBuilder, File, Permissions};
+use std::io::{self, ErrorKind, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use tokio::net::{UnixListener, UnixStream};
+
+const FORMAT: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct Marker {
+    format: u32,
+}
+
+/// A local directory, by its absolute path.
+#[derive(Clone, Debug)]
+pub struct Dir(PathBuf);
+
+impl Dir {
+    /// Opens `path`, and first makes it a local directory if it is none.
+    pub fn create(path: &Path) -> Result<Self, Error> {
+        make_folder(path)?;
+        let marker = path.join("gemel.json");
+        if !marker.exists() {
+            // `down` deletes `run`, and the others would be taken for Gemel's.
+            let in_use = |folder: &&str| fs::read_dir(path.join(folder)).is_ok_and(|mut files| files.next().is_some());
+            if let Some(folder) = ["run", "logs", "objects"].into_iter().find(in_use) {
+                let path = path.join(folder);
+                return Err(Error::Refused(format!("{} is not Gemel's; choose another directory", path.display())));
+            }
+            replace(&marker, &Marker { format: FORMAT })?;
+        }
+        let dir = Self::open(path)?;
+        [dir.run(), dir.0.join("logs")].iter().try_for_each(|folder| make_folder(folder))?;
+        Ok(dir)
+    }
+
+    pub fn open(path: &Path) -> Result<Self, Error> {
+        match read(&path.join("gemel.json"))? {
+            None => Err(Error::NotRunning(path.display().to_string())),
+            Some(Marker { format: FORMAT }) => Ok(Self(path.canonicalize().map_err(at(path))?)),
+            Some(Marker { format }) => Err(Error::Refused(format!(
+                "{} has format {format}, and this release reads only format {FORMAT}",
+                path.display()
+            ))),
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    pub(super) fn run(&self) -> PathBuf {
+        self.0.join("run")
+    }
+
+    pub fn pid_file(&self, process: &str) -> PathBuf {
+        self.run().join(format!("{process}.pid"))
+    }
+
+    pub(super) fn socket(&self, process: &str) -> PathBuf {
+        self.run().join(format!("{process}.sock"))
+    }
+
+    pub fn nbd_socket(&self) -> PathBuf {
+        self.0.join("nbd.sock")
+    }
+
+    pub fn log(&self, process: &str) -> PathBuf {
+        self.0.join(format!("logs/{process}.log"))
+    }
+
+    /// The last line of a process's log, which says why it gave up.
+    pub fn last_words(&self, process: &str) -> String {
+        let log = fs::read(self.log(process)).unwrap_or_default();
+        String::from_utf8_lossy(&log).lines().rfind(|line| !line.trim().is_empty()).unwrap_or_default().into()
+    }
+
+    /// Opens a process's log to append to it. A long one is first set aside, in place of the one before.
+    pub fn open_log(&self, process: &str) -> Result<File, Error> {
+        let path = self.log(process);
+        if fs::metadata(&path).is_ok_and(|log| log.len() > 8 << 20) {
+            fs::rename(&path, path.with_extension("log.old")).map_err(at(&path))?;
+        }
+        File::options().append(true).create(true).open(&path).map_err(at(&path))
+    }
+
+    /// The folder with the certificate of `role`, which is `binder` or `replicator`.
+    pub fn credentials(&self, role: &str, group: &str) -> PathBuf {
+        self.run().join(format!("tls/{role}-{group}"))
+    }
+
+    pub(super) fn volumes(&self, site: &str) -> PathBuf {
+        self.0.join(format!("sites/{site}/volumes"))
+    }
+
+    pub(super) fn journal(&self, site: &str, group: &str) -> PathBuf {
+        self.0.join(format!("sites/{site}/journals/{group}"))
+    }
+
+    pub(super) fn objects(&self, kind: KindName) -> PathBuf {
+        self.0.join("objects").join(kind.plural())
+    }
+
+    pub(super) fn object(&self, kind: KindName, name: &str) -> PathBuf {
+        self.objects(kind).join(format!("{name}.json"))
+    }
+
+    pub(super) fn loss(&self, plan: &str) -> PathBuf {
+        self.0.join(format!("objects/losses/{plan}.json"))
+    }
+
+    pub(super) fn remains(&self, group: &str) -> PathBuf {
+        self.0.join(format!("objects/remains/{group}.json"))
+    }
+
+    /// Listens on `socket`, for this user alone. The caller's pid file shows that nobody else does.
+    pub fn listen(socket: &Path) -> Result<UnixListener, Error> {
+        remove(socket)?;
+        let (_folder, short) = shorten(socket).map_err(at(socket))?;
+        let listener = UnixListener::bind(short).map_err(at(socket))?;
+        fs::set_permissions(socket, Permissions::from_mode(0o600)).map_err(at(socket))?;
+        Ok(listener)
+    }
+
+    pub async fn connect(socket: &Path) -> io::Result<UnixStream> {
+        let (_folder, short) = shorten(socket)?;
+        UnixStream::connect(short).await
+    }
+}
+
+/// A socket's address holds about a hundred bytes, so a longer path goes through a descriptor of its folder.
+fn shorten(socket: &Path) -> io::Result<(Option<File>, PathBuf)> {
+    match (socket.parent(), socket.file_name()) {
+        (Some(folder), Some(name)) if socket.as_os_str().len() > 100 => {
+            let folder = File::open(folder)?;
+            let short = Path::new(&format!("/proc/self/fd/{}", folder.as_raw_fd())).join(name);
+            Ok((Some(folder), short))
+        }
+        _ => Ok((None, socket.into())),
+    }
+}
+
+fn sync_parent(path: &Path) -> io::Result<()> {
+    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
+    File::open(parent.unwrap_or(Path::new(".")))?.sync_all()
+}
+
+/// Durably makes a folder, and those above it, for this user alone.
+pub(super) fn make_folder(path: &Path) -> Result<(), Error> {
+    if path.is_dir() || path.as_os_str().is_empty() {
+        return Ok(());
+    }
+    path.parent().into_iter().try_for_each(make_folder)?;
+    DirBuilder::new().recursive(true).mode(0o700).create(path).and_then(|()| sync_parent(path)).map_err(at(path))
+}
+
+pub(super) fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, Error> {
+    match fs::read(path) {
+        Ok(json) => serde_json::from_slice(&json).map(Some).map_err(at(path)),
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(at(path)(error)),
+    }
+}
+
+/// Durably replaces a file with JSON. A crash leaves the old contents or the new.
+pub(super) fn replace(path: &Path, value: &impl Serialize) -> Result<(), Error> {
+    path.parent().into_iter().try_for_each(make_folder)?;
+    let draft = path.with_extension("new");
+    let write = || {
+        let mut file = File::create(&draft)?;
+        file.write_all(&serde_json::to_vec_pretty(value)?)?;
+        file.sync_all()?;
+        fs::rename(&draft, path)?;
+        sync_parent(path)
+    };
+    write().map_err(at(path))
+}
+
+/// Durably removes a file, if it is there.
+pub(super) fn remove(path: &Path) -> Result<(), Error> {
+    match fs::remove_file(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        removed => removed.and_then(|()| sync_parent(path)).map_err(at(path)),
+    }
+}

@@ -1,0 +1,286 @@
+//! The objects of a local directory, one file each, and the engine's driver on top of them.
+//!
+//! A file holds what was asked for and what was decided. What was only observed stays in memory, so a new
+//! supervisor shows no condition that it has not seen for itself.
+
+use super::children::replicator_name;
+use super::{Dir, Error, admission, at, dir};
+use crate::{Driver, Event, Key, StoreError};
+use gemel_control::Report;
+use gemel_crds::{ConsistencyGroup, Kind, KindName, Loss, Object, ReclaimPolicy, SwapPlan};
+use k8s_openapi::api::core::v1::ObjectReference;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::{fs, time::Duration};
+use tokio::task::block_in_place;
+
+type Name = (KindName, String);
+
+pub struct Store {
+    dir: Dir,
+    objects: Mutex<Objects>,
+    reports: Mutex<BTreeMap<String, Vec<Report>>>,
+}
+
+#[derive(Default)]
+struct Objects {
+    by_name: BTreeMap<Name, Object>,
+    version: u64,
+}
+
+/// What a deleted group leaves for one of the same name, which takes up its journals.
+#[derive(Default, Serialize, Deserialize)]
+struct Remains {
+    sites: Vec<String>,
+    /// Deleted pairs that those journals may still hold.
+    removing: BTreeSet<String>,
+}
+
+fn durable(object: &Object) -> Value {
+    const DECIDED: [&str; 6] = ["record", "recentRequests", "removing", "verify", "attempt", "lastSwap"];
+    let mut value = json!(object);
+    value["metadata"].as_object_mut().map(|metadata| metadata.remove("resourceVersion"));
+    if let Some(fields) = value.as_object_mut()
+        && let Some(Value::Object(mut status)) = fields.remove("status")
+    {
+        status.retain(|field, _| DECIDED.contains(&field.as_str()));
+        if !status.is_empty() {
+            fields.insert("status".into(), status.into());
+        }
+    }
+    value
+}
+
+fn not_found(kind: KindName, name: &str) -> Error {
+    Error::Refused(format!("there is no {kind} {name:?}"))
+}
+
+impl Store {
+    pub fn open(dir: Dir) -> Result<Self, Error> {
+        let mut objects = Objects::default();
+        for kind in KindName::ALL {
+            let folder = dir.objects(kind);
+            dir::make_folder(&folder)?;
+            for file in fs::read_dir(&folder).map_err(at(&folder))? {
+                let path = file.map_err(at(&folder))?.path();
+                if path.extension().is_some_and(|extension| extension == "json")
+                    && let Some(mut value) = dir::read::<Value>(&path)?
+                {
+                    if let Some(metadata) = value.get_mut("metadata").and_then(Value::as_object_mut) {
+                        metadata.insert("resourceVersion".into(), "0".into());
+                    }
+                    let object = Object::from_stored(kind, &value).map_err(at(&path))?;
+                    objects.by_name.insert((kind, object.name()), object);
+                }
+            }
+        }
+        Ok(Self { dir, objects: Mutex::new(objects), reports: Mutex::default() })
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Objects> {
+        // The holder may be waiting for the disk.
+        self.objects
+            .try_lock()
+            .unwrap_or_else(|_| block_in_place(|| self.objects.lock()).unwrap_or_else(PoisonError::into_inner))
+    }
+
+    fn put(&self, objects: &mut Objects, kind: KindName, mut value: Value) -> Result<Object, Error> {
+        objects.version += 1;
+        value["metadata"]["resourceVersion"] = objects.version.to_string().into();
+        let object = Object::from_stored(kind, &value).map_err(|error| Error::Refused(error.to_string()))?;
+        let (name, contents) = ((kind, object.name()), durable(&object));
+        if objects.by_name.get(&name).is_none_or(|old| durable(old) != contents) {
+            block_in_place(|| dir::replace(&self.dir.object(kind, &name.1), &contents))?;
+        }
+        objects.by_name.insert(name, object.clone());
+        Ok(object)
+    }
+
+    pub fn get(&self, kind: KindName, name: &str) -> Option<Object> {
+        self.lock().by_name.get(&(kind, name.into())).cloned()
+    }
+
+    pub fn list(&self, kind: KindName) -> Vec<Object> {
+        self.lock().by_name.values().filter(|object| object.kind() == kind).cloned().collect()
+    }
+
+    pub fn groups(&self) -> Vec<ConsistencyGroup> {
+        let groups = self.list(KindName::ConsistencyGroup).into_iter();
+        groups.filter_map(|object| if let Object::Group(group) = object { Some(*group) } else { None }).collect()
+    }
+
+    pub fn active_replicators(&self) -> Vec<String> {
+        let name = |group: &ConsistencyGroup| Some(replicator_name(&Key::of(group).name, &group.record()?.active));
+        self.groups().iter().filter_map(name).collect()
+    }
+
+    pub fn reports(&self) -> Value {
+        json!(*self.reports.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    pub fn loss(&self, plan: &str) -> Result<Option<Loss>, Error> {
+        self.get(KindName::SwapPlan, plan).map_or(Ok(None), |_| block_in_place(|| dir::read(&self.dir.loss(plan))))
+    }
+
+    /// Calls `stored` for each object, with `created`, `configured` or `unchanged`. Nothing is stored unless all
+    /// the objects are acceptable.
+    pub fn apply(&self, manifests: Vec<Value>, mut stored: impl FnMut(Object, &str)) -> Result<(), Error> {
+        let mut objects = self.lock();
+        let (mut batch, mut order) = (BTreeMap::new(), Vec::new());
+        for manifest in manifests {
+            let manifest = Object::parse(manifest).map_err(Error::Refused)?;
+            let name @ (kind, _) = (manifest.kind(), manifest.name());
+            let old = objects.by_name.get(&name);
+            let mut next = admission::applied(&manifest, old).map_err(Error::Refused)?;
+            if kind == KindName::ConsistencyGroup && old.is_none() {
+                let remains = dir::read::<Remains>(&self.dir.remains(&name.1))?.unwrap_or_default();
+                next["status"] = json!({ "removing": remains.removing });
+            }
+            let next = Object::from_stored(kind, &next).map_err(|error| Error::Refused(error.to_string()))?;
+            if batch.insert(name.clone(), next).is_some() {
+                return Err(Error::Refused(format!(
+                    "{kind} {:?} is given twice; local mode has one namespace",
+                    name.1
+                )));
+            }
+            order.push(name);
+        }
+        let others = objects.by_name.iter().filter(|(name, _)| !batch.contains_key(name)).map(|(_, object)| object);
+        admission::check_together(others.chain(batch.values())).map_err(Error::Refused)?;
+        for name in order {
+            let next = &batch[&name];
+            match objects.by_name.get(&name).map(|old| old == next) {
+                Some(true) => stored(next.clone(), "unchanged"),
+                Some(false) => stored(self.put(&mut objects, name.0, json!(next))?, "configured"),
+                None => stored(self.put(&mut objects, name.0, json!(next))?, "created"),
+            }
+        }
+        Ok(())
+    }
+
+    pub fn patch(&self, kind: KindName, name: &str, patch: Value) -> Result<Object, Error> {
+        let mut objects = self.lock();
+        let old = objects.by_name.get(&(kind, name.into())).ok_or_else(|| not_found(kind, name))?;
+        let next = admission::patched(old, patch).map_err(Error::Refused)?;
+        self.put(&mut objects, kind, next)
+    }
+
+    /// Begins a deletion, which [`Self::purge`] ends.
+    pub fn delete(&self, kind: KindName, name: &str) -> Result<Object, Error> {
+        let mut objects = self.lock();
+        let old = objects.by_name.get(&(kind, name.into())).ok_or_else(|| not_found(kind, name))?;
+        let mut next = json!(old);
+        if old.metadata().deletion_timestamp.is_none() {
+            next["metadata"]["deletionTimestamp"] = admission::now();
+            next["metadata"]["generation"] = (old.metadata().generation.unwrap_or(0) + 1).into();
+        }
+        self.put(&mut objects, kind, next)
+    }
+
+    /// Removes one object whose deletion has nothing left to wait for, if there is one.
+    pub fn purge(&self) -> Result<Option<Name>, Error> {
+        let mut objects = self.lock();
+        let mut deleting = objects.by_name.iter().filter(|(_, object)| object.metadata().deletion_timestamp.is_some());
+        let Some((name, object)) = deleting.find(|(_, object)| objects.may_go(object)) else { return Ok(None) };
+        let name = name.clone();
+        block_in_place(|| {
+            self.clear_up(&objects, object)?;
+            dir::remove(&self.dir.object(name.0, &name.1))
+        })?;
+        objects.by_name.remove(&name);
+        Ok(Some(name))
+    }
+
+    fn clear_up(&self, objects: &Objects, object: &Object) -> Result<(), Error> {
+        let name = object.name();
+        let remains_of = |group: &ConsistencyGroup| Remains {
+            sites: group.spec.site_names().map(String::from).into(),
+            removing: group.status.as_ref().map(|status| status.removing.clone()).unwrap_or_default(),
+        };
+        match object {
+            Object::Plan(_) => dir::remove(&self.dir.loss(&name)),
+            Object::Group(group) => {
+                self.reports.lock().unwrap_or_else(PoisonError::into_inner).remove(&name);
+                dir::replace(&self.dir.remains(&name), &remains_of(group))
+            }
+            Object::Pair(pair) => {
+                let path = self.dir.remains(&pair.spec.group);
+                let sites = match objects.by_name.get(&(KindName::ConsistencyGroup, pair.spec.group.clone())) {
+                    Some(Object::Group(group)) => remains_of(group).sites,
+                    _ => {
+                        let Some(mut remains) = dir::read::<Remains>(&path)? else { return Ok(()) };
+                        remains.removing.insert(name.clone());
+                        dir::replace(&path, &remains)?;
+                        remains.sites
+                    }
+                };
+                let mut images = sites.iter().map(|site| self.dir.volumes(site).join(format!("{name}.img")));
+                match pair.spec.reclaim_policy {
+                    ReclaimPolicy::Retain => Ok(()),
+                    ReclaimPolicy::Delete => images.try_for_each(|image| dir::remove(&image)),
+                }
+            }
+        }
+    }
+}
+
+impl Objects {
+    fn may_go(&self, object: &Object) -> bool {
+        match object {
+            Object::Plan(plan) => plan.attempt().is_none(),
+            Object::Pair(pair) => pair.status.as_ref().is_some_and(|status| status.released),
+            Object::Group(group) => {
+                let judged =
+                    group.status.as_ref().and_then(|status| status.observed_generation) == group.metadata.generation;
+                let in_use = |other: &Object| match other {
+                    Object::Pair(pair) if Some(&pair.spec.group) == group.metadata.name.as_ref() => {
+                        pair.status.as_ref().is_none_or(|status| status.attachment.is_some())
+                    }
+                    _ => false,
+                };
+                let serves_someone = group.holds(gemel_crds::READY) && self.by_name.values().any(in_use);
+                judged && !serves_someone && group.record().is_none_or(|record| record.swap.is_none())
+            }
+        }
+    }
+}
+
+fn failed(error: impl ToString) -> StoreError {
+    StoreError::Failed(error.to_string())
+}
+
+impl Driver for Store {
+    const MAX_LOSS_BYTES: usize = 64 << 20;
+    /// A consistency time never reaches the disk, so it can be kept current.
+    const HEARTBEAT: Duration = Duration::from_millis(500);
+
+    async fn read<K: Kind>(&self, key: &Key) -> Result<Option<K>, StoreError> {
+        self.get(K::NAME, &key.name).map(|object| serde_json::from_value(json!(object))).transpose().map_err(failed)
+    }
+
+    async fn write_status<K: Kind>(&self, object: &K) -> Result<K, StoreError> {
+        let mut objects = self.lock();
+        let old = objects.by_name.get(&(K::NAME, Key::of(object).name));
+        let old = old.filter(|old| old.metadata().resource_version == object.meta().resource_version);
+        let mut next = json!(old.ok_or(StoreError::Conflict)?);
+        next["status"] = json!(object)["status"].take();
+        serde_json::from_value(json!(self.put(&mut objects, K::NAME, next).map_err(failed)?)).map_err(failed)
+    }
+
+    async fn read_loss(&self, plan: &Key) -> Result<Option<Loss>, StoreError> {
+        self.loss(&plan.name).map_err(failed)
+    }
+
+    async fn write_loss(&self, plan: &SwapPlan, loss: &Loss) -> Result<(), StoreError> {
+        block_in_place(|| dir::replace(&self.dir.loss(&Key::of(plan).name), loss)).map_err(failed)
+    }
+
+    /// The engine logs each event, and that is all that local mode keeps of them.
+    async fn publish(&self, _about: ObjectReference, _event: Event) {}
+
+    fn observe(&self, group: &Key, reports: &[Report]) {
+        self.reports.lock().unwrap_or_else(PoisonError::into_inner).insert(group.name.clone(), reports.into());
+    }
+}

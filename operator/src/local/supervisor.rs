@@ -1,0 +1,235 @@
+//! The supervisor: answers the commands, runs the engine, and makes the processes follow the objects.
+
+use super::children::{self, Children, replicator_name};
+use super::rpc::{self, Answer, Request};
+use super::{BINDER, Dir, Error, LINK, NAMESPACE, PidFile, SUPERVISOR, Wiring, dir, process, store::Store};
+use crate::{Change, Key, Obstacle, Surroundings, engine};
+use gemel_crds::{KindName, Object};
+use gemel_net::{Authority, Identity, Role, Tls};
+use kube::ResourceExt;
+use rustix::process::Signal;
+use serde_json::{Value, json};
+use std::{collections::BTreeMap, pin::pin, sync::Arc, time::Duration};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::{sync::mpsc, task::JoinSet, time::MissedTickBehavior};
+use tracing::warn;
+
+const TICK: Duration = Duration::from_millis(25);
+
+struct Supervisor {
+    dir: Dir,
+    store: Arc<Store>,
+    authority: Authority,
+    wiring: Wiring,
+    children: Children,
+    changes: mpsc::Sender<Change>,
+    told: BTreeMap<String, Surroundings>,
+}
+
+/// Runs `dir` until `stop` or `down`, then stops its processes. It needs a runtime with several threads.
+pub async fn supervise(dir: Dir, stop: impl Future<Output = ()>) -> Result<(), Error> {
+    let claim = PidFile::claim(&dir.pid_file(SUPERVISOR))?;
+    let store = Arc::new(Store::open(dir.clone())?);
+    // Ports and faults carry over only to processes that are still using them.
+    let wiring = if process::running(&dir).is_empty() { Wiring::default() } else { Wiring::read(&dir)? };
+    let authority = authority(&dir)?;
+    let tls = Tls::new(&authority.issue(&Identity::Operator)?)?;
+    let (changes, changed) = mpsc::channel(256);
+    let (commands, mut commanded) = mpsc::channel(16);
+    let mut tasks = JoinSet::new();
+    tasks.spawn(engine::run(store.clone(), tls, changed));
+
+    let children = Children::new(dir.clone())?;
+    let mut supervisor = Supervisor { dir, store, authority, wiring, children, changes, told: BTreeMap::new() };
+    for object in KindName::ALL.into_iter().flat_map(|kind| supervisor.store.list(kind)) {
+        supervisor.tell(Change::Put(object)).await;
+    }
+    supervisor.rewire(Signal::TERM).await?;
+    supervisor.tell(Change::Listed).await;
+    tasks.spawn(listen(Dir::listen(&supervisor.dir.socket(SUPERVISOR))?, supervisor.store.clone(), commands));
+
+    let mut tick = tokio::time::interval(TICK);
+    tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut stop = pin!(stop);
+    let asker = loop {
+        tokio::select! {
+            () = &mut stop => break None,
+            _ = tasks.join_next() => return Err(Error::Refused("the engine has failed; the other processes run on".into())),
+            _ = tick.tick() => match claim.is_deleted() {
+                true => break None,
+                false => supervisor.tend().await,
+            },
+            Some((request, stream)) = commanded.recv() => match request {
+                Request::Down => break Some(stream),
+                request => {
+                    let answer = supervisor.obey(request).await.map_err(|error| error.to_string());
+                    tokio::spawn(async move { rpc::answer(stream, &answer).await });
+                }
+            },
+        }
+    };
+    let stopped = process::stop_children(&supervisor.dir, &supervisor.store.active_replicators()).await;
+    supervisor.children.bury_all();
+    if let Some(stream) = asker {
+        rpc::answer(stream, &stopped.as_ref().map(|()| Value::Null).map_err(Error::to_string)).await;
+    }
+    stopped
+}
+
+fn authority(dir: &Dir) -> Result<Authority, Error> {
+    let path = dir.run().join("tls/authority.json");
+    if let Some((cert, key)) = dir::read::<(String, String)>(&path)? {
+        return Ok(Authority::from_pem(cert, key)?);
+    }
+    let authority = Authority::generate()?;
+    dir::replace(&path, &(authority.cert_pem(), authority.key_pem()))?;
+    Ok(authority)
+}
+
+/// Answers questions at once, and passes commands on, to be carried out one at a time.
+async fn listen(listener: UnixListener, store: Arc<Store>, commands: mpsc::Sender<(Request, UnixStream)>) {
+    loop {
+        let Ok((mut stream, _)) = listener.accept().await else {
+            tokio::time::sleep(TICK).await;
+            continue;
+        };
+        let (store, commands) = (store.clone(), commands.clone());
+        tokio::spawn(async move {
+            let answer: Answer = match rpc::receive(&mut stream).await {
+                Ok(Request::List(kind)) => Ok(json!(store.list(kind))),
+                Ok(Request::Get(kind, name)) => Ok(json!(store.get(kind, &name))),
+                Ok(Request::Loss(plan)) => store.loss(&plan).map(|loss| json!(loss)).map_err(|error| error.to_string()),
+                Ok(command) => return drop(commands.send((command, stream)).await),
+                Err(why) => Err(why),
+            };
+            rpc::answer(stream, &answer).await;
+        });
+    }
+}
+
+impl Supervisor {
+    /// The main loop notices if the engine has ended.
+    async fn tell(&self, change: Change) {
+        let _ = self.changes.send(change).await;
+    }
+
+    async fn obey(&mut self, request: Request) -> Result<Value, Error> {
+        let mut signal = Signal::TERM;
+        match request {
+            Request::Apply(manifests) => return self.apply(manifests).await,
+            Request::Patch(kind, name, patch) => return Ok(self.stored(self.store.patch(kind, &name, patch)?).await),
+            Request::Delete(kind, name) => return Ok(self.stored(self.store.delete(kind, &name)?).await),
+            Request::Inspect => {
+                let Wiring { link, killed_sites, .. } = &self.wiring;
+                return Ok(json!({ "link": link, "killedSites": killed_sites, "replicators": self.store.reports() }));
+            }
+            Request::KillSite(site) => {
+                self.wiring.killed_sites.insert(self.known_site(site)?);
+                signal = Signal::KILL;
+            }
+            Request::StartSite(site) => drop(self.wiring.killed_sites.remove(&self.known_site(site)?)),
+            Request::CutLink(cut) => self.wiring.link.cut = cut,
+            Request::DelayLink { round_trip_millis } => self.wiring.link.round_trip_millis = round_trip_millis,
+            Request::List(_) | Request::Get(..) | Request::Loss(_) | Request::Down => unreachable!("answered earlier"),
+        }
+        self.rewire(signal).await.map(|()| Value::Null)
+    }
+
+    async fn stored(&self, object: Object) -> Value {
+        let answer = json!(object);
+        self.tell(Change::Put(object)).await;
+        answer
+    }
+
+    async fn apply(&mut self, manifests: Vec<Value>) -> Result<Value, Error> {
+        let (mut objects, mut lines) = (Vec::new(), Vec::new());
+        let applied = self.store.apply(manifests, |object, what| {
+            lines.push(format!("{}.gemel.dev/{} {what}", object.kind().singular(), object.name()));
+            objects.push(object);
+        });
+        // Even after a failed write, the engine must hear of those that succeeded.
+        for object in objects {
+            self.tell(Change::Put(object)).await;
+        }
+        applied.and(self.rewire(Signal::TERM).await).map(|()| lines.into())
+    }
+
+    fn known_site(&self, site: String) -> Result<String, Error> {
+        let sites = self.wiring.groups.values().flat_map(|group| &group.sites).map(|site| &site.name);
+        let sites: std::collections::BTreeSet<_> = sites.chain(&self.wiring.killed_sites).collect();
+        match sites.contains(&site) {
+            true => Ok(site),
+            false => {
+                Err(Error::Refused(format!("there is no site {site:?}; the sites are {:?}", Vec::from_iter(sites))))
+            }
+        }
+    }
+
+    /// Makes the ports, the certificates and the processes fit the groups. Those no longer wanted get `signal`.
+    async fn rewire(&mut self, signal: Signal) -> Result<(), Error> {
+        let groups = self.store.groups();
+        self.wiring.groups.retain(|_, wired| groups.iter().any(|group| group.uid().as_ref() == Some(&wired.uid)));
+        for group in &groups {
+            let name = group.name_any();
+            if !self.wiring.groups.contains_key(&name) {
+                for (role, folder) in [(Role::Replicator, "replicator"), (Role::Binder, BINDER)] {
+                    let credentials = self.authority.issue(&Identity::member(role, NAMESPACE, &name))?;
+                    credentials.write(self.dir.credentials(folder, &name))?;
+                }
+                self.wiring.add(&name, &group.uid().unwrap_or_default(), group.spec.site_names())?;
+            }
+        }
+        self.wiring.publish(&self.dir, &[LINK, BINDER]).await?;
+        let kept = self.children.keep(children::recipes(&self.dir, &self.wiring, &groups)?, signal).await;
+        self.describe().await;
+        kept
+    }
+
+    async fn tend(&mut self) {
+        self.children.tend();
+        self.describe().await;
+        loop {
+            match self.store.purge() {
+                Ok(None) => return,
+                Ok(Some((kind, name))) => {
+                    self.tell(Change::Gone(kind, Key::new(NAMESPACE, name))).await;
+                    if kind == KindName::ConsistencyGroup
+                        && let Err(error) = self.rewire(Signal::TERM).await
+                    {
+                        warn!("{error}");
+                    }
+                }
+                Err(error) => {
+                    warn!("cannot finish a deletion: {error}");
+                    return tokio::time::sleep(Duration::from_millis(500)).await;
+                }
+            }
+        }
+    }
+
+    /// Tells the engine where each replicator is, or why it is not.
+    async fn describe(&mut self) {
+        self.told.retain(|name, _| self.wiring.groups.contains_key(name));
+        for (group, wired) in &self.wiring.groups {
+            let mut around = Surroundings::default();
+            for site in &wired.sites {
+                let (name, process) = (&site.name, replicator_name(group, &site.name));
+                if self.wiring.killed_sites.contains(name) {
+                    let message = format!("site {name} was killed; `site start {name}` brings it back");
+                    around.sites.insert(name.clone(), Obstacle::new("SiteDown", message));
+                    continue;
+                }
+                around.addresses.insert(name.clone(), site.address.to_string());
+                if let Some(why) = self.children.failure(&process) {
+                    around
+                        .sites
+                        .insert(name.clone(), Obstacle::new("ProcessFailed", format!("{process} failed: {why}")));
+                }
+            }
+            if self.told.get(group) != Some(&around) {
+                self.tell(Change::Surroundings(Key::new(NAMESPACE, group), around.clone())).await;
+                self.told.insert(group.clone(), around);
+            }
+        }
+    }
+}
