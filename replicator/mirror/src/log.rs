@@ -8,7 +8,9 @@
 use crate::io::{Io, Purpose};
 use crate::retry::Retry;
 use gemel_control::Fitness;
-use gemel_store::{Cursor, Error, ImageDone, ImageJob, JournalJob, Rebase, Recovered, Survey, batch_bytes, max_batch_bytes};
+use gemel_store::{
+    Cursor, Error, ImageDone, ImageJob, JournalJob, Rebase, Recovered, Survey, batch_bytes, max_batch_bytes,
+};
 use gemel_wire::{BlockMap, Change, Entry, Extent, Ledger, Op, Volume};
 use std::collections::{BTreeMap, VecDeque};
 
@@ -226,7 +228,10 @@ impl Log {
         }
         if let Some(count) = self.batch {
             self.append.running = true;
-            io.journal(JournalJob::Append { at: self.durable, entries: self.unjournaled().take(count).cloned().collect() });
+            io.journal(JournalJob::Append {
+                at: self.durable,
+                entries: self.unjournaled().take(count).cloned().collect(),
+            });
         }
     }
 
@@ -243,7 +248,10 @@ impl Log {
             || self.checkpoint.fault.is_some();
         if due && self.checkpoint.start(io.uptime()) {
             self.released = self.released.max(retain.number);
-            io.image(Purpose::Checkpoint, ImageJob::Checkpoint { retain, floor: self.floor, hint: self.boundary(self.floor) });
+            io.image(
+                Purpose::Checkpoint,
+                ImageJob::Checkpoint { retain, floor: self.floor, hint: self.boundary(self.floor) },
+            );
         }
     }
 
@@ -264,7 +272,12 @@ impl Log {
     }
 
     /// Returns what the entries' checks covered, and what differed there.
-    pub fn handle_applied(&mut self, io: &Io, through: Cursor, result: Result<ImageDone, Error>) -> Option<(Vec<Extent>, BlockMap)> {
+    pub fn handle_applied(
+        &mut self,
+        io: &Io,
+        through: Cursor,
+        result: Result<ImageDone, Error>,
+    ) -> Option<(Vec<Extent>, BlockMap)> {
         let ImageDone::Applied { checked, differing } = self.apply.end(io.uptime(), result)? else {
             self.declined = true;
             self.start(Move::RollBack);

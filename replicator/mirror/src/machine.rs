@@ -107,8 +107,12 @@ impl Machine {
                 self.receive(*orders);
                 self.calls.push_back((call, now.uptime + ANSWER_WITHIN));
             }
-            Input::Call(call, Request::Loss { skip }) => site.io.image(Purpose::LoadLoss(call), ImageJob::LoadLoss { skip }),
-            Input::Binder(session, ToReplicator::Hello { binder, node }) => site.sessions.greet(&mut site.io, session, binder, node),
+            Input::Call(call, Request::Loss { skip }) => {
+                site.io.image(Purpose::LoadLoss(call), ImageJob::LoadLoss { skip })
+            }
+            Input::Binder(session, ToReplicator::Hello { binder, node }) => {
+                site.sessions.greet(&mut site.io, session, binder, node)
+            }
             Input::Binder(session, message) => {
                 if let (ToReplicator::Paused { micros }, Pause::Measuring(longest)) = (&message, &mut self.pause) {
                     *longest = (*micros).max(*longest);
@@ -227,11 +231,14 @@ impl Machine {
         }
         match (old.as_ref().and_then(|old| old.swap.as_ref()), &orders.record.swap) {
             (Some(_), None) => self.pause = Pause::Measuring(0),
-            (old, Some(new)) if old != Some(new) => (self.pause, self.marked_at) = (Pause::Unknown, self.site.io.uptime()),
+            (old, Some(new)) if old != Some(new) => {
+                (self.pause, self.marked_at) = (Pause::Unknown, self.site.io.uptime())
+            }
             _ => {}
         }
         let candidates = &mut self.site.candidates;
-        let adding = |name: &String| orders.volumes.get(name).is_some_and(|pair| pair.add) && !orders.remove.contains(name);
+        let adding =
+            |name: &String| orders.volumes.get(name).is_some_and(|pair| pair.add) && !orders.remove.contains(name);
         candidates.barred.retain(adding);
         candidates.due = Duration::ZERO;
         if let Role::Active(active) = &mut self.role {
@@ -258,7 +265,8 @@ impl Machine {
         let Some(Orders { record, settings, volumes, remove, .. }) = &self.orders else { return };
         let named_active = record.active == self.site.name;
         let leading = named_active && self.site.log.ledger.head().term.epoch == record.epoch;
-        let essential = volumes.iter().filter(|(name, pair)| pair.error_level == ErrorLevel::Group && !remove.contains(*name));
+        let essential =
+            volumes.iter().filter(|(name, pair)| pair.error_level == ErrorLevel::Group && !remove.contains(*name));
         // A copy that is about to lead must not give up the image that it would lead with.
         let needed = named_active || record.swap.as_ref().is_some_and(|mark| mark.failover);
         self.site.io.policy = Policy {
@@ -341,7 +349,9 @@ impl Machine {
         let site = &mut self.site;
         match (site.io.purposes.pop_front().expect("every job has one result"), &mut self.role) {
             (Purpose::Apply(through), role) => {
-                if let (Some((checked, differing)), Role::Standby(standby)) = (site.log.handle_applied(&site.io, through, result), role) {
+                if let (Some((checked, differing)), Role::Standby(standby)) =
+                    (site.log.handle_applied(&site.io, through, result), role)
+                {
                     standby.handle_checked(&site.log.ledger, &checked, &differing);
                 }
             }

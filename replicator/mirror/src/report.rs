@@ -9,7 +9,8 @@ impl Machine {
         let (site, log) = (&self.site, &self.site.log);
         let record = self.orders.as_ref().map(|orders| &orders.record);
         let leading = record.is_some_and(|record| record.active == site.name);
-        let members = log.ledger.volumes.iter().map(|(&id, volume)| (volume.name.clone(), self.volume(id, volume, leading)));
+        let members =
+            log.ledger.volumes.iter().map(|(&id, volume)| (volume.name.clone(), self.volume(id, volume, leading)));
         let leaving = log.leaving.values().map(|volume| {
             (volume.name.clone(), VolumeReport { size_bytes: volume.size_bytes, ..VolumeReport::default() })
         });
@@ -38,8 +39,12 @@ impl Machine {
                 report.pause_micros = if let Pause::Measured(micros) = self.pause { Some(micros) } else { None };
             }
             (Role::Standby(standby), Some(orders)) => standby.describe(site, orders, self.marked_at, &mut report),
-            (Role::Idle(idle @ (Idle::Unconfirmed | Idle::Recovering | Idle::RollingBack)), _) => report.idle = Some(*idle),
-            (Role::Idle(idle), _) => (report.idle, report.vote) = (Some(*idle), marked.then(|| Vote::No(idle.to_string()))),
+            (Role::Idle(idle @ (Idle::Unconfirmed | Idle::Recovering | Idle::RollingBack)), _) => {
+                report.idle = Some(*idle)
+            }
+            (Role::Idle(idle), _) => {
+                (report.idle, report.vote) = (Some(*idle), marked.then(|| Vote::No(idle.to_string())))
+            }
             (_, None) => report.idle = Some(Idle::NoOrders),
         }
         if let Some(fault) = report.fault.as_ref().filter(|_| marked) {
@@ -60,7 +65,11 @@ impl Machine {
         });
         VolumeReport {
             size_bytes: volume.size_bytes,
-            missing_bytes: if unseen || absent.is_some() { volume.size_bytes } else { gap.map_or(0, |gap| gap.missing_bytes) },
+            missing_bytes: if unseen || absent.is_some() {
+                volume.size_bytes
+            } else {
+                gap.map_or(0, |gap| gap.missing_bytes)
+            },
             first_copy: unseen || gap.is_some_and(|gap| gap.first_copy),
             fault: absent.or(gap.and_then(|gap| gap.aside.as_ref())).cloned(),
             attachment,

@@ -24,7 +24,10 @@ pub enum Stage {
     Armed,
     Replaying,
     /// Its replay is complete, and waits for the other binders'.
-    Answered { intact: bool, milestone: Position },
+    Answered {
+        intact: bool,
+        milestone: Position,
+    },
     Resumed,
     /// It has been told to fail its devices, and will come back under another name.
     Lost,

@@ -165,7 +165,8 @@ impl World {
             ToReplicator::Hello { binder, .. } => own.id = *binder,
             ToReplicator::Replay { .. } => self.note("replays offered"),
             ToReplicator::Write { id, change } => {
-                let mut writes = own.devices.values().flatten().flat_map(|device| &device.busy).flat_map(|(_, write)| write);
+                let mut writes =
+                    own.devices.values().flatten().flat_map(|device| &device.busy).flat_map(|(_, write)| write);
                 if let Some((write, _)) = writes.find(|(_, own)| own == change) {
                     self.chronicle.name(*write, own.id, *id);
                 }
@@ -189,7 +190,8 @@ impl World {
         match (call, result) {
             (_, Err(Error::Lost)) => {}
             (Call::Attach(pair), Ok(Reply::Attached(handle, grant))) => {
-                own.devices.insert(pair, Some(Device { handle, volume: grant.volume, content: None, busy: Vec::new() }));
+                own.devices
+                    .insert(pair, Some(Device { handle, volume: grant.volume, content: None, busy: Vec::new() }));
                 own.binder.handle_request(Call::Use(pair), Request::Own { handle, order: Order::Use });
             }
             (Call::Attach(pair), Err(Error::NoSuchPair(_) | Error::Held { .. })) | (Call::Release(pair), Ok(_)) => {

@@ -31,7 +31,8 @@ impl World {
                 Op::Open { .. } if entry.number() > 1 => {
                     self.note("terms");
                     let good = self.recover(site)?.is_some_and(|(copy, _)| !copy.fell_back);
-                    Promise::OnlyAGoodCopyLeads.requires(good, || format!("{} serves from an unfit copy", SITES[site]))?;
+                    Promise::OnlyAGoodCopyLeads
+                        .requires(good, || format!("{} serves from an unfit copy", SITES[site]))?;
                 }
                 _ => {}
             }
@@ -66,7 +67,8 @@ impl World {
         match &active {
             Some((_, held)) => self.require_flushed(Promise::Durable, &record.active, held)?,
             None => {
-                let excused = self.faults.harmed == Some(leader) || self.chronicle.flushed_beyond(&BTreeSet::new()).is_none();
+                let excused =
+                    self.faults.harmed == Some(leader) || self.chronicle.flushed_beyond(&BTreeSet::new()).is_none();
                 Promise::Durable.requires(excused, || format!("{} could not lead again", record.active))?;
             }
         }
@@ -91,7 +93,8 @@ impl World {
         if record.mode == Mode::Sync {
             return self.require_flushed(Promise::StatusIsTrue, &record.standby, held);
         }
-        let lacking = self.chronicle.log(&active.ledger.history).filter(|entry| !standby.ledger.history.holds(entry.position));
+        let lacking =
+            self.chronicle.log(&active.ledger.history).filter(|entry| !standby.ledger.history.holds(entry.position));
         let oldest = lacking.filter(|entry| entry.op.change().is_some()).map(|entry| entry.time_micros).min();
         let lag_millis = oldest.map_or(0, |then| (WALL_MICROS + self.now.as_micros() as u64 - then) / 1000);
         // A report is as old as the machine's last turn.

@@ -105,7 +105,9 @@ impl Chronicle {
         }
         let position = entry.position;
         match self.entries.insert(position, entry) {
-            Some(old) if old != self.entries[&position] => Err(Promise::OneWriter.broken(format!("two entries at {position:?}"))),
+            Some(old) if old != self.entries[&position] => {
+                Err(Promise::OneWriter.broken(format!("two entries at {position:?}")))
+            }
             old => Ok(old.is_none()),
         }
     }
@@ -126,7 +128,9 @@ impl Chronicle {
                 Op::Write { binder, id, change } => {
                     let write = self.names[&(*binder, *id)];
                     let skipped = self.first_skipped(write, &held, &mut reached);
-                    Promise::Ordered.requires(skipped.is_none(), || format!("{site} has {write:?} at {number} without {skipped:?}"))?;
+                    Promise::Ordered.requires(skipped.is_none(), || {
+                        format!("{site} has {write:?} at {number} without {skipped:?}")
+                    })?;
                     Promise::Ordered.requires(held.insert(write), || format!("{site} has {write:?} twice"))?;
                     let used = copy.ledger.volumes.get(&change.volume).is_none_or(|volume| volume.used);
                     Promise::NothingIsDestroyed.requires(used, || format!("{site} would format a volume with data"))?;
@@ -139,14 +143,23 @@ impl Chronicle {
         for (volume, found) in &copy.images {
             let wrong = || found.iter().zip(&images[volume]).position(|(found, right)| found != right);
             Promise::Ordered.requires(*found == images[volume], || {
-                format!("{site}'s image of {volume:?} is not its log up to {:?}: byte {:?}", copy.ledger.head(), wrong())
+                format!(
+                    "{site}'s image of {volume:?} is not its log up to {:?}: byte {:?}",
+                    copy.ledger.head(),
+                    wrong()
+                )
             })?;
         }
         Ok(held)
     }
 
     /// A write on which `write` depends, and that is not `held`. `reached` saves looking at any twice.
-    fn first_skipped(&self, write: WriteId, held: &BTreeSet<WriteId>, reached: &mut BTreeMap<Circle, usize>) -> Option<WriteId> {
+    fn first_skipped(
+        &self,
+        write: WriteId,
+        held: &BTreeSet<WriteId>,
+        reached: &mut BTreeMap<Circle, usize>,
+    ) -> Option<WriteId> {
         let Write { life, issued, term } = self.writes[write.0];
         [Circle::Life(life)].into_iter().chain(term.map(Circle::Term)).find_map(|circle| {
             let (members, reached) = (self.members(circle), reached.entry(circle).or_default());

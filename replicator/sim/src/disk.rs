@@ -101,7 +101,8 @@ impl SimDisk {
     pub fn new(rng: Rng, no_journal_sync: bool) -> Self {
         let (inodes, names, durable_names, unsynced_names) = Default::default();
         let (trouble, fuse, last_inode) = (None, None, 0);
-        let state = State { trouble, fuse, rng, no_journal_sync, inodes, last_inode, names, durable_names, unsynced_names };
+        let state =
+            State { trouble, fuse, rng, no_journal_sync, inodes, last_inode, names, durable_names, unsynced_names };
         Self(Arc::new(Mutex::new(state)))
     }
 
@@ -176,7 +177,9 @@ impl Handle {
 impl File for Handle {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         let end = offset + buffer.len() as u64;
-        let read = |inode: &mut Inode| (buffer.is_empty() || end <= inode.cached.size).then(|| inode.cached.read(offset, buffer));
+        let read = |inode: &mut Inode| {
+            (buffer.is_empty() || end <= inode.cached.size).then(|| inode.cached.read(offset, buffer))
+        };
         self.with(false, read)?.ok_or(ErrorKind::UnexpectedEof.into())
     }
 

@@ -19,7 +19,9 @@ impl World {
         self.wait("every call has ended", World::is_quiet)?;
         (0..2).try_for_each(|node| self.read_back(node))?;
         self.operator.verify = Some(Verify { id: "last".into(), repair: false });
-        let verified = |world: &World| world.reports().into_iter().find_map(|report| report.verify.filter(|last| last.id == "last" && last.done));
+        let verified = |world: &World| {
+            world.reports().into_iter().find_map(|report| report.verify.filter(|last| last.id == "last" && last.done))
+        };
         self.wait("the copies have been compared", |world| world.is_quiet() && verified(world).is_some())?;
         let differences = verified(self).map(|report| report.differences).unwrap_or_default();
         Promise::Converges.requires(differences.is_empty(), || format!("the copies differ: {differences:?}"))?;
@@ -43,7 +45,9 @@ impl World {
 
     /// Fails over when the status says that the active site cannot serve.
     fn keep_rescuing(&mut self) -> Verdict {
-        let broken = self.active().is_some_and(|active| matches!(active.idle, Some(Idle::WrongLog | Idle::Incomplete | Idle::Behind)));
+        let broken = self
+            .active()
+            .is_some_and(|active| matches!(active.idle, Some(Idle::WrongLog | Idle::Incomplete | Idle::Behind)));
         if broken && self.faults.harmed.is_some() {
             self.request_swap(true);
         }
@@ -52,14 +56,25 @@ impl World {
     }
 
     fn active(&self) -> Option<Report> {
-        self.operator.record.as_ref()?.current(&self.operator.record.as_ref()?.active, Reports(&self.reports())).cloned()
+        self.operator
+            .record
+            .as_ref()?
+            .current(&self.operator.record.as_ref()?.active, Reports(&self.reports()))
+            .cloned()
     }
 
     /// Whether each pair of the group is open where it is wanted, and nowhere else.
     fn is_open(&self) -> bool {
-        let Some(active) = self.active().filter(|active| active.record.iter().all(|record| record.swap.is_none())) else { return false };
+        let Some(active) = self.active().filter(|active| active.record.iter().all(|record| record.swap.is_none()))
+        else {
+            return false;
+        };
         let is_open = |node: usize, pair: &str| matches!(self.nodes[node].devices.get(pair), Some(Some(device)) if device.content.is_some());
-        let in_place = |pair: &str| (0..2).all(|node| is_open(node, pair) == (self.homes.get(pair) == Some(&node) && active.volumes.contains_key(pair)));
+        let in_place = |pair: &str| {
+            (0..2).all(|node| {
+                is_open(node, pair) == (self.homes.get(pair) == Some(&node) && active.volumes.contains_key(pair))
+            })
+        };
         !active.volumes.is_empty() && crate::world::PAIRS.into_iter().all(in_place)
     }
 
@@ -86,7 +101,8 @@ impl World {
             for (pair, device) in self.nodes.iter().flat_map(|node| &node.devices) {
                 let content = device.as_ref().and_then(|device| device.content.as_ref());
                 let same = content.is_none_or(|content| *content == disk.state().read(&image(pair), VOLUME_BYTES));
-                Promise::Converges.requires(same, || format!("{}'s image of {pair} is not what was written", SITES[site]))?;
+                Promise::Converges
+                    .requires(same, || format!("{}'s image of {pair} is not what was written", SITES[site]))?;
             }
         }
         Ok(())

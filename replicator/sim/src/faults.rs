@@ -62,7 +62,9 @@ impl Faults {
 impl World {
     pub fn keep_striking(&mut self) {
         self.after(0..self.faults.spacing, |world| {
-            let Some(&fault) = world.rng.choice(&world.faults.kinds).filter(|_| !world.faults.healed) else { return Ok(()) };
+            let Some(&fault) = world.rng.choice(&world.faults.kinds).filter(|_| !world.faults.healed) else {
+                return Ok(());
+            };
             world.keep_striking();
             world.strike(fault)
         });
@@ -105,15 +107,20 @@ impl World {
                 self.operator.settings.suspend = Some(if self.rng.bool() { Suspend::Drain } else { Suspend::Purge });
                 self.later(|world| world.operator.settings.suspend = None);
             }
-            Fault::ChangeMode => self.operator.mode = if self.operator.mode == Mode::Sync { Mode::Async } else { Mode::Sync },
+            Fault::ChangeMode => {
+                self.operator.mode = if self.operator.mode == Mode::Sync { Mode::Async } else { Mode::Sync }
+            }
             Fault::ChangeSettings => self.operator.settings = random_settings(&mut self.rng),
-            Fault::Verify => self.operator.verify = Some(Verify { id: format!("{:?}", self.now), repair: self.rng.bool() }),
+            Fault::Verify => {
+                self.operator.verify = Some(Verify { id: format!("{:?}", self.now), repair: self.rng.bool() })
+            }
             Fault::MovePair => drop(self.homes.insert(PAIRS[self.rng.usize(..3)], node)),
             Fault::AddOrRemovePair if self.operator.pairs.insert(PAIRS[3]) => drop(self.homes.insert(PAIRS[3], node)),
             Fault::AddOrRemovePair => drop((self.operator.pairs.remove(PAIRS[3]), self.homes.remove(PAIRS[3]))),
             Fault::Fence => {
                 let volumes = self.operator.reports(self.now).into_iter().flat_map(|report| report.volumes);
-                self.operator.fence = volumes.filter_map(|(pair, volume)| Some((pair, volume.attachment?.generation))).collect();
+                self.operator.fence =
+                    volumes.filter_map(|(pair, volume)| Some((pair, volume.attachment?.generation))).collect();
                 self.later(|world| world.operator.fence.clear());
             }
         }
@@ -153,7 +160,8 @@ impl World {
 
     /// The active site loses power or is cut off, and someone asks for the other.
     fn lose_active_site(&mut self) {
-        let active = usize::from(self.operator.record.as_ref().is_some_and(|record| record.active != crate::world::SITES[0]));
+        let active =
+            usize::from(self.operator.record.as_ref().is_some_and(|record| record.active != crate::world::SITES[0]));
         let cuts = [Party::Operator, Party::Site(1 - active)].map(|other| (Party::Site(active), other));
         self.network.cuts.extend(cuts);
         if self.rng.bool() {

@@ -112,7 +112,10 @@ pub fn run(seeds: Range<u64>, options: &Options) -> Outcome {
     let mut outcome = thread::scope(|scope| {
         let cores = thread::available_parallelism().map_or(1, usize::from);
         let threads: Vec<_> = (0..cores).map(|_| scope.spawn(work)).collect();
-        threads.into_iter().map(|thread| thread.join().expect("runs catch panics")).fold(Outcome::default(), Outcome::merge)
+        threads
+            .into_iter()
+            .map(|thread| thread.join().expect("runs catch panics"))
+            .fold(Outcome::default(), Outcome::merge)
     });
     outcome.failures.sort_by_key(|failure| failure.seed);
     outcome

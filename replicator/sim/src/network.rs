@@ -36,7 +36,12 @@ pub struct Network {
 
 impl Network {
     pub fn new(rng: &mut Rng) -> Self {
-        Self { cuts: Vec::new(), distance: [0, 2, 40][rng.usize(..3)], connections: BTreeMap::new(), last_connection: 0 }
+        Self {
+            cuts: Vec::new(),
+            distance: [0, 2, 40][rng.usize(..3)],
+            connections: BTreeMap::new(),
+            last_connection: 0,
+        }
     }
 
     pub fn reaches(&self, from: Party, to: Party) -> bool {
@@ -104,7 +109,9 @@ impl World {
 
     /// Breaks a connection. What arrives within `grace` is still delivered.
     fn sever(&mut self, id: u64, grace: Duration) {
-        let Some(connection) = self.network.connections.get_mut(&id).filter(|own| own.broken_at.is_none()) else { return };
+        let Some(connection) = self.network.connections.get_mut(&id).filter(|own| own.broken_at.is_none()) else {
+            return;
+        };
         connection.broken_at = Some(self.now + grace);
         for end in 0..2 {
             self.after(0..2000, move |world| world.notice_break(id, end));

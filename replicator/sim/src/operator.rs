@@ -97,14 +97,18 @@ impl World {
         let swapping = orders.as_ref().is_some_and(|orders| orders.record.swap.is_some());
         for site in 0..2 {
             let request = orders.clone().map_or(Request::Report, |orders| Request::Direct(orders.into()));
-            self.call(Party::Operator, Party::Site(site), move |world| world.input(site, Input::Call(CallId(0), request)));
+            self.call(Party::Operator, Party::Site(site), move |world| {
+                world.input(site, Input::Call(CallId(0), request))
+            });
         }
         self.after(if swapping { 5..100 } else { 100..500 }, World::operate);
         Ok(())
     }
 
     pub fn answer_operator(&mut self, site: usize, report: Report) {
-        self.call(Party::Site(site), Party::Operator, move |world| world.operator.heard[site] = Some((world.now, report)));
+        self.call(Party::Site(site), Party::Operator, move |world| {
+            world.operator.heard[site] = Some((world.now, report))
+        });
     }
 
     /// Now and then a message is very late, as those of a replaced operator may be.

@@ -45,7 +45,13 @@ impl Site {
 }
 
 pub fn setup(disk: &SimDisk, capacity_bytes: u64, entropy: [u64; 2]) -> Setup {
-    Setup { disk: Arc::new(disk.clone()), folder: STORE.into(), images: Images::Folder(IMAGES.into()), capacity_bytes, entropy }
+    Setup {
+        disk: Arc::new(disk.clone()),
+        folder: STORE.into(),
+        images: Images::Folder(IMAGES.into()),
+        capacity_bytes,
+        entropy,
+    }
 }
 
 impl World {
@@ -111,7 +117,8 @@ impl World {
 
     fn advance(&mut self, index: usize) -> Verdict {
         let _site = tracing::info_span!("", site = SITES[index]).entered();
-        let Some(process) = self.sites[index].process.as_mut().filter(|process| process.wake_at == Some(self.now)) else {
+        let Some(process) = self.sites[index].process.as_mut().filter(|process| process.wake_at == Some(self.now))
+        else {
             return Ok(());
         };
         process.wake_at = None;

@@ -37,7 +37,8 @@ impl Survivor {
             return Ok(None);
         }
         let fit = ledger.volumes.iter().filter(|(id, _)| !gaps.contains_key(id));
-        let images = fit.map(|(&id, volume)| (id, disk.state().read(&image(&volume.name), volume.size_bytes))).collect();
+        let images =
+            fit.map(|(&id, volume)| (id, disk.state().read(&image(&volume.name), volume.size_bytes))).collect();
         Ok(Some(Self { ledger, images, fell_back }))
     }
 }

@@ -6,7 +6,9 @@ use crate::sessions::{Held, Replay, Stage};
 use crate::site::Site;
 use gemel_control::Orders;
 use gemel_store::{Error, ImageDone, ImageJob};
-use gemel_wire::{BinderId, Change, Denial, Extent, Grant, MAX_WRITE_BYTES, Op, Order, RequestId, ToBinder, ToReplicator};
+use gemel_wire::{
+    BinderId, Change, Denial, Extent, Grant, MAX_WRITE_BYTES, Op, Order, RequestId, ToBinder, ToReplicator,
+};
 
 /// What an order counts for while it waits.
 const ORDER_COST: u64 = 256;
@@ -36,7 +38,8 @@ impl Active {
                 let ledger = &site.log.ledger;
                 let own = ledger.holder_of(extent.volume) == Some(binder) && ledger.covers(extent);
                 if own && extent.length <= MAX_WRITE_BYTES as u64 {
-                    site.io.image(Purpose::Read { session, binder, term: own_term, id, extent }, ImageJob::Read(extent));
+                    site.io
+                        .image(Purpose::Read { session, binder, term: own_term, id, extent }, ImageJob::Read(extent));
                 } else {
                     site.io.binder(session, ToBinder::Denied { id, denial: Denial::Io });
                 }
@@ -53,11 +56,18 @@ impl Active {
     /// Takes each session through the start of the term, and tells it how far the sequence is committed.
     pub(super) fn advance_sessions(&mut self, site: &mut Site, orders: &Orders) {
         let ledger = &site.log.ledger;
-        for (&id, session) in site.sessions.0.iter_mut().filter(|(_, session)| matches!(session.dealings.stage, Stage::Armed)) {
+        for (&id, session) in
+            site.sessions.0.iter_mut().filter(|(_, session)| matches!(session.dealings.stage, Stage::Armed))
+        {
             let binder = session.binder;
-            let held = ledger.held_by(binder).filter_map(|(_, volume)| Some((volume.name.clone(), volume.attachment?.generation)));
+            let held = ledger
+                .held_by(binder)
+                .filter_map(|(_, volume)| Some((volume.name.clone(), volume.attachment?.generation)));
             let last_write = ledger.holders.get(&binder).map(|holder| holder.last_write).unwrap_or_default();
-            site.io.binder(id, ToBinder::Serving { binder, term: self.sequence.term, last_write, attachments: held.collect() });
+            site.io.binder(
+                id,
+                ToBinder::Serving { binder, term: self.sequence.term, last_write, attachments: held.collect() },
+            );
             site.io.binder(id, super::members::pairs(ledger));
             (session.dealings.stage, session.dealings.owes_pause) = (Stage::Replaying, true);
         }
@@ -65,7 +75,8 @@ impl Active {
         if self.gather.is_some() {
             return;
         }
-        let answered = site.sessions.0.iter().filter(|(_, session)| matches!(session.dealings.stage, Stage::Answered { .. }));
+        let answered =
+            site.sessions.0.iter().filter(|(_, session)| matches!(session.dealings.stage, Stage::Answered { .. }));
         for id in answered.map(|(&id, _)| id).collect::<Vec<_>>() {
             self.resume_or_lose(site, id);
         }
@@ -113,9 +124,12 @@ impl Active {
 
     fn admit_one(&mut self, site: &mut Site, orders: &Orders, session: SessionId) -> bool {
         // Every binder has been told of the last milestone before any write comes after it.
-        let open = !self.progress.holding && self.progress.milestone == site.log.ledger.milestone && !self.inflow.is_in_debt();
+        let open =
+            !self.progress.holding && self.progress.milestone == site.log.ledger.milestone && !self.inflow.is_in_debt();
         let Some(known) = site.sessions.0.get_mut(&session) else { return false };
-        let Some(held) = known.dealings.held.pop_front_if(|held| open || matches!(held, Held::Order(..))) else { return false };
+        let Some(held) = known.dealings.held.pop_front_if(|held| open || matches!(held, Held::Order(..))) else {
+            return false;
+        };
         let binder = known.binder;
         match held {
             Held::Write(id, change) => {
@@ -131,7 +145,9 @@ impl Active {
                 };
                 let head = site.log.head();
                 match site.sessions.0.get_mut(&session).map(|session| &mut session.dealings.answers) {
-                    Some(answers) if !answers.is_empty() || head > self.progress.committed => answers.push_back((head, answer)),
+                    Some(answers) if !answers.is_empty() || head > self.progress.committed => {
+                        answers.push_back((head, answer))
+                    }
                     _ => site.io.binder(session, answer),
                 }
             }
@@ -139,7 +155,15 @@ impl Active {
         true
     }
 
-    fn write(&mut self, site: &mut Site, orders: &Orders, session: SessionId, binder: BinderId, id: RequestId, change: Change) {
+    fn write(
+        &mut self,
+        site: &mut Site,
+        orders: &Orders,
+        session: SessionId,
+        binder: BinderId,
+        id: RequestId,
+        change: Change,
+    ) {
         let (ledger, extent, cost) = (&site.log.ledger, change.extent(), change.cost());
         let fits = ledger.covers(extent) && cost <= 2 * MAX_WRITE_BYTES as u64;
         if !fits || ledger.holder_of(change.volume) != Some(binder) {
@@ -153,7 +177,15 @@ impl Active {
         site.io.binder(session, ToBinder::Written { id, number });
     }
 
-    fn order(&mut self, site: &mut Site, binder: BinderId, node: String, id: RequestId, pair: &str, order: Order) -> Result<Option<Grant>, Denial> {
+    fn order(
+        &mut self,
+        site: &mut Site,
+        binder: BinderId,
+        node: String,
+        id: RequestId,
+        pair: &str,
+        order: Order,
+    ) -> Result<Option<Grant>, Denial> {
         let ledger = &site.log.ledger;
         let Some((volume, found)) = ledger.find(pair) else {
             return if matches!(order, Order::Release | Order::Break) { Ok(None) } else { Err(Denial::NoSuchPair) };
@@ -174,12 +206,24 @@ impl Active {
         }
         let found = site.log.ledger.volumes.get(&volume).filter(|_| order == Order::Attach);
         Ok(found.and_then(|found| {
-            Some(Grant { volume, generation: found.attachment?.generation, size_bytes: found.size_bytes, used: found.used })
+            Some(Grant {
+                volume,
+                generation: found.attachment?.generation,
+                size_bytes: found.size_bytes,
+                used: found.used,
+            })
         }))
     }
 }
 
-pub fn answer_read(site: &mut Site, session: SessionId, binder: BinderId, id: RequestId, extent: Extent, result: Result<ImageDone, Error>) {
+pub fn answer_read(
+    site: &mut Site,
+    session: SessionId,
+    binder: BinderId,
+    id: RequestId,
+    extent: Extent,
+    result: Result<ImageDone, Error>,
+) {
     if site.sessions.0.get(&session).is_none_or(|session| session.binder != binder) {
         return;
     }

@@ -95,7 +95,10 @@ impl Feed {
         while self.sent < end && self.in_flight_bytes < site.limits.window_bytes {
             let (mut entries, mut cost) = (Vec::new(), 0);
             while self.sent < end && cost < MESSAGE_BYTES.min(site.limits.window_bytes / 4) {
-                let Some(mut entry) = self.fetched.pop_front().or_else(|| site.log.entry(self.sent + 1).cloned()) else { break };
+                let Some(mut entry) = self.fetched.pop_front().or_else(|| site.log.entry(self.sent + 1).cloned())
+                else {
+                    break;
+                };
                 self.filler.dress(&mut entry);
                 (self.sent, cost) = (entry.number(), cost + entry.op.cost());
                 entries.push(entry);

@@ -88,7 +88,10 @@ impl Feed {
         let Some(ImageDone::Copied(runs)) = filler.job.end(site.io.uptime(), result) else { return };
         let Some(want) = filler.wants.as_mut().and_then(VecDeque::front_mut).filter(|_| !filler.held) else { return };
         let mut touched = Blocks::default();
-        site.log.changes().filter(|change| change.volume == want.volume).for_each(|change| touched.insert(change.extent().bytes()));
+        site.log
+            .changes()
+            .filter(|change| change.volume == want.volume)
+            .for_each(|change| touched.insert(change.extent().bytes()));
         let (mut changes, mut read) = (Vec::new(), 0);
         for run in runs.into_iter().filter(|run| site.log.ledger.covers(run.extent())) {
             let extent = run.extent();
@@ -103,7 +106,9 @@ impl Feed {
                 Content::Zeros(_) if is_touched => {
                     // The standby will ask again for the blocks that are left out.
                     let rest = Blocks::of(extent.bytes()).without(&touched);
-                    changes.extend(rest.runs(extent.bytes()).map(|bytes| Change::zeros(Extent::new(extent.volume, bytes))));
+                    changes.extend(
+                        rest.runs(extent.bytes()).map(|bytes| Change::zeros(Extent::new(extent.volume, bytes))),
+                    );
                 }
                 _ => changes.push(run.clone()),
             }

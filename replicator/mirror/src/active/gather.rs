@@ -42,7 +42,8 @@ impl Gather {
                 let fenced = ledger.held_by(binder).all(|(_, volume)| {
                     orders.fence.get(&volume.name).copied() == volume.attachment.map(|attachment| attachment.generation)
                 });
-                fenced || ledger.holders.get(&binder).is_none_or(|holder| site.sessions.is_replaced(binder, &holder.node))
+                fenced
+                    || ledger.holders.get(&binder).is_none_or(|holder| site.sessions.is_replaced(binder, &holder.node))
             }
         };
         self.awaited.iter().all(settled) || site.io.uptime() >= self.deadline
@@ -53,7 +54,9 @@ impl Gather {
 fn fits(session: &Session, ledger: &Ledger) -> bool {
     let last_write = ledger.holders.get(&session.binder).map(|holder| holder.last_write);
     let sound = |Replay { id, change, .. }: &Replay| {
-        Some(*id) > last_write && ledger.holder_of(change.volume) == Some(session.binder) && ledger.covers(change.extent())
+        Some(*id) > last_write
+            && ledger.holder_of(change.volume) == Some(session.binder)
+            && ledger.covers(change.extent())
     };
     matches!(session.dealings.stage, Stage::Answered { intact: true, milestone } if ledger.history.holds(milestone))
         && session.dealings.replays.iter().all(sound)
@@ -67,14 +70,17 @@ fn is_level(session: &Session, ledger: &Ledger) -> bool {
 impl Active {
     /// Replays the tails once they are in.
     pub(super) fn advance_gather(&mut self, site: &mut Site, orders: &Orders) {
-        let Some(Gather { awaited, complete, .. }) = self.gather.take_if(|gather| gather.is_over(site, orders)) else { return };
+        let Some(Gather { awaited, complete, .. }) = self.gather.take_if(|gather| gather.is_over(site, orders)) else {
+            return;
+        };
         let ledger = &site.log.ledger;
         if !awaited.iter().all(|&binder| site.sessions.of(binder).is_some_and(|(_, session)| fits(session, ledger))) {
             tracing::warn!("a binder is gone or has dropped writes, so nothing is replayed");
             return self.lose_dependents(site, if complete { &[] } else { &awaited });
         }
         if let Some(ImageJob::SaveLoss { summary, tokens }) = &mut self.loss {
-            let held: BTreeSet<VolumeId> = awaited.iter().flat_map(|&binder| ledger.held_by(binder)).map(|(id, _)| id).collect();
+            let held: BTreeSet<VolumeId> =
+                awaited.iter().flat_map(|&binder| ledger.held_by(binder)).map(|(id, _)| id).collect();
             let mut written = tokens.iter().filter_map(|(token, _)| token.written);
             summary.replayed = !held.is_empty() && written.all(|extent| held.contains(&extent.volume));
             tokens.retain(|(token, _)| token.written.is_some_and(|extent| !held.contains(&extent.volume)));
@@ -93,7 +99,8 @@ impl Active {
     /// Ends the attachments of every binder whose application may have seen another's write that is gone.
     fn lose_dependents(&mut self, site: &mut Site, awaited: &[BinderId]) {
         let ledger = &site.log.ledger;
-        let is_short = |&&binder: &&BinderId| site.sessions.of(binder).is_none_or(|(_, session)| !is_level(session, ledger));
+        let is_short =
+            |&&binder: &&BinderId| site.sessions.of(binder).is_none_or(|(_, session)| !is_level(session, ledger));
         let short: Vec<_> = awaited.iter().filter(is_short).collect();
         let dependents = ledger.holders.keys().filter(|holder| short.iter().any(|binder| binder != holder));
         for binder in dependents.copied().collect::<Vec<_>>() {

@@ -38,14 +38,16 @@ impl Inflow {
 }
 
 fn is_above_high_water(site: &Site, orders: &Orders) -> bool {
-    site.log.starved || site.log.backlog_bytes() * 100 > site.log.capacity * u64::from(orders.settings.high_water_percent)
+    site.log.starved
+        || site.log.backlog_bytes() * 100 > site.log.capacity * u64::from(orders.settings.high_water_percent)
 }
 
 impl Active {
     pub(super) fn refill_inflow(&mut self, site: &Site, orders: &Orders) {
         let record = &orders.record;
         let awaited = record.swap.is_some() || (record.mode == Mode::Sync && record.stale.is_some());
-        let gaining = self.firm_feed().is_some_and(|feed| feed.ack.whole && site.io.since(feed.moved_at) < CATCH_UP_SILENCE);
+        let gaining =
+            self.firm_feed().is_some_and(|feed| feed.ack.whole && site.io.since(feed.moved_at) < CATCH_UP_SILENCE);
         let catching_up = awaited && gaining && !self.is_close(site);
         let inflow = &mut self.inflow;
         let seconds = site.io.since(inflow.refilled_at).as_secs_f64();

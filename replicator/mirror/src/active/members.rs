@@ -34,14 +34,23 @@ impl Active {
         let members = site.volume_names();
         let additions = site.candidates.found.iter().filter_map(|(name, found)| {
             let pair = orders.volumes.get(name).filter(|pair| pair.add)?;
-            let free = !members.contains(name.as_str()) && !orders.remove.contains(name) && !site.candidates.barred.contains(name);
-            let sized = pair.size_bytes.is_multiple_of(BLOCK_BYTES) && (1..=MAX_VOLUME_BYTES).contains(&pair.size_bytes);
+            let free = !members.contains(name.as_str())
+                && !orders.remove.contains(name)
+                && !site.candidates.barred.contains(name);
+            let sized =
+                pair.size_bytes.is_multiple_of(BLOCK_BYTES) && (1..=MAX_VOLUME_BYTES).contains(&pair.size_bytes);
             let usable = matches!(found.image, Image::Blank | Image::Written | Image::Device);
             let source = site.log_name.clone();
-            (free && sized && usable).then(|| Op::Add { name: name.clone(), size_bytes: pair.size_bytes, used: found.used, source })
+            (free && sized && usable).then(|| Op::Add {
+                name: name.clone(),
+                size_bytes: pair.size_bytes,
+                used: found.used,
+                source,
+            })
         });
         // A first copy would make the standby unfit in the middle of a swap.
-        let room = if orders.record.swap.is_some() { 0 } else { MAX_PAIRS.saturating_sub(site.log.ledger.volumes.len()) };
+        let room =
+            if orders.record.swap.is_some() { 0 } else { MAX_PAIRS.saturating_sub(site.log.ledger.volumes.len()) };
         ops.extend(additions.take(room));
         self.change_members(site, ops);
     }

@@ -259,7 +259,8 @@ impl Active {
         }
         report.vote = record.swap.as_ref().map(|_| {
             let settled = |feed: &Feed| feed.ack.whole && feed.ack.applied == site.log.head();
-            let still = is_quiesced(site, orders) && self.gather.is_none() && site.log.durable.number == site.log.head();
+            let still =
+                is_quiesced(site, orders) && self.gather.is_none() && site.log.durable.number == site.log.head();
             match self.suspended {
                 Some(cause) => Vote::No(format!("the copy is suspended: {cause}")),
                 None if still && self.firm_feed().is_some_and(settled) && !site.stopping => Vote::Yes,

@@ -12,7 +12,11 @@ use std::time::Duration;
 pub enum Stream {
     None,
     /// The journal cannot bridge the gap, and the blocks that it covers are being listed.
-    Rebasing { id: StreamId, serial: Serial, common: Option<u64> },
+    Rebasing {
+        id: StreamId,
+        serial: Serial,
+        common: Option<u64>,
+    },
     Flowing(Box<Feed>),
 }
 
@@ -92,7 +96,9 @@ impl Active {
         }
         let moved_at = self.stream.feed().map(|feed| feed.moved_at);
         let stuck_since = self.inflow.above_since().map(|since| moved_at.unwrap_or_default().max(since));
-        if stuck_since.is_some_and(|since| site.io.since(since) >= Duration::from_millis(settings.offload_timeout_millis)) {
+        if stuck_since
+            .is_some_and(|since| site.io.since(since) >= Duration::from_millis(settings.offload_timeout_millis))
+        {
             self.suspend(site, SuspendCause::JournalFull);
         } else if self.stream.feed().is_some_and(|feed| site.io.since(feed.applied_at) > max_lag.max(Feed::PATIENCE)) {
             self.suspend(site, SuspendCause::StandbyStalled);
@@ -137,7 +143,11 @@ impl Active {
             _ if serial != job => {}
             // If the images have not reached the common entry yet, the standby must offer again.
             Ok(ImageDone::Changes(ledger, changed)) if common.is_none_or(|common| common <= ledger.head().number) => {
-                tracing::info!(common, bytes = changed.as_ref().map(|changed| changed.bytes()), "resyncing the standby");
+                tracing::info!(
+                    common,
+                    bytes = changed.as_ref().map(|changed| changed.bytes()),
+                    "resyncing the standby"
+                );
                 for (volume, blocks) in changed.iter().flat_map(|changed| changed.iter()) {
                     blocks.pieces().for_each(|blocks| site.io.peer(PeerMessage::Changed { stream, volume, blocks }));
                 }

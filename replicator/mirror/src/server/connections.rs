@@ -110,7 +110,8 @@ impl Network {
         let mut last_error = String::new();
         loop {
             let link = fastrand::u64(..);
-            let dial = |lane| gemel_net::connect(&self.tls, namespace, group, peer_address, Purpose::Peer { link, lane });
+            let dial =
+                |lane| gemel_net::connect(&self.tls, namespace, group, peer_address, Purpose::Peer { link, lane });
             match try_join_all((0..=DATA_LANES).map(dial)).await {
                 Ok(lanes) => {
                     last_error.clear();

@@ -51,7 +51,13 @@ pub async fn serve(config: Config, stop: impl Future<Output = ()>) -> Result<(),
     let (sender, events) = mpsc::channel(EVENTS);
     let (unavailable, why) = watch::channel(Some("it is opening its journal".to_owned()));
     let link_sent_bytes = Arc::new(AtomicU64::new(0));
-    let network = Network { config: config.clone(), tls, events: sender.clone(), unavailable: why, link_sent_bytes: link_sent_bytes.clone() };
+    let network = Network {
+        config: config.clone(),
+        tls,
+        events: sender.clone(),
+        unavailable: why,
+        link_sent_bytes: link_sent_bytes.clone(),
+    };
     let mut tasks = JoinSet::new();
     tasks.spawn(Arc::new(network).run(listener));
 

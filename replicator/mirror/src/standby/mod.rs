@@ -86,12 +86,16 @@ impl Standby {
             return;
         }
         // Data may overtake the word to start, which takes another lane.
-        if let (PeerMessage::Start { stream } | PeerMessage::Data { stream, .. }, Stream::Offered(..)) = (&message, &self.stream) {
+        if let (PeerMessage::Start { stream } | PeerMessage::Data { stream, .. }, Stream::Offered(..)) =
+            (&message, &self.stream)
+        {
             self.stream = Stream::Flowing(*stream, Ack::default());
             (self.pending, self.suspended, self.active_durable) = Default::default();
         }
         match (message, &mut self.stream) {
-            (PeerMessage::Changed { volume, blocks, .. }, Stream::Offered(_, changed)) => changed.union(volume, &blocks),
+            (PeerMessage::Changed { volume, blocks, .. }, Stream::Offered(_, changed)) => {
+                changed.union(volume, &blocks)
+            }
             (PeerMessage::Rebase { ledger, common, known, .. }, Stream::Offered(_, changed)) => {
                 let changed = known.then(|| mem::take(changed));
                 site.log.start(Move::Rebase(Rebase { ledger, common, changed }.into()));
@@ -127,7 +131,10 @@ impl Standby {
             site.log.push(entry);
         }
         // The sender's window leaves room for all that it sends, and so always for the entry at the head.
-        if !sound || self.pending.bytes() + site.log.bytes() > 2 * site.limits.window_bytes + gemel_net::MAX_FRAME_BYTES as u64 {
+        if !sound
+            || self.pending.bytes() + site.log.bytes()
+                > 2 * site.limits.window_bytes + gemel_net::MAX_FRAME_BYTES as u64
+        {
             tracing::error!("the active site has sent what does not follow this log, or more than it may");
             self.offer_due = site.io.uptime() + REOFFER;
             self.stop_stream(site, None);
@@ -187,7 +194,8 @@ impl Standby {
             Some(cause) => report.link = Link::Suspended(cause),
             None => {}
         }
-        report.consistency_time_micros = (report.fitness != Fitness::Unfit).then(|| acknowledgement(&site.log).time_micros);
+        report.consistency_time_micros =
+            (report.fitness != Fitness::Unfit).then(|| acknowledgement(&site.log).time_micros);
         report.verify = self.verification.as_ref().map(|verification| verification.report.clone());
         let log = &site.log;
         let mut present = log.ledger.holders.iter().filter(|(_, holder)| holder.present);
@@ -202,7 +210,9 @@ impl Standby {
             (false, ..) if !log.survey.gaps.is_empty() => Vote::No("it is being resynced".into()),
             (false, _, None) => Vote::Yes,
             (false, _, Some(_)) if site.io.since(marked_at) < ARMING => Vote::Draining,
-            (false, _, Some((_, holder))) => Vote::No(format!("the binder on node {} has no session with it", holder.node)),
+            (false, _, Some((_, holder))) => {
+                Vote::No(format!("the binder on node {} has no session with it", holder.node))
+            }
         });
     }
 }

@@ -55,7 +55,9 @@ impl Rounds {
         for (&volume, gap) in gaps.iter().filter(|(_, gap)| gap.aside.is_some()) {
             let rest = self.rests.entry(volume).or_default();
             // Failures during a rest do not prolong it, or a volume that is being written would never be tried.
-            if now >= rest.until + SPACING.max(rest.length / 2) && std::mem::replace(&mut rest.failures, gap.failures) != gap.failures {
+            if now >= rest.until + SPACING.max(rest.length / 2)
+                && std::mem::replace(&mut rest.failures, gap.failures) != gap.failures
+            {
                 rest.length = (rest.length * 2).clamp(FIRST_REST, LAST_REST);
                 rest.until = now + rest.length;
             }
@@ -82,7 +84,9 @@ impl Standby {
                 (rounds.round, rounds.due) = (Round::Listing(serial), now + SPACING);
                 site.io.image(Purpose::Wants(serial), ImageJob::Wants { skip });
             }
-        } else if let Some(wants) = self.verification.as_mut().and_then(|verification| verification.next_round(&site.log.ledger)) {
+        } else if let Some(wants) =
+            self.verification.as_mut().and_then(|verification| verification.next_round(&site.log.ledger))
+        {
             (rounds.round, rounds.comparing, rounds.due) = (Round::Asked, true, now + SPACING);
             site.io.peer(PeerMessage::Want { stream, wants });
         }

@@ -38,7 +38,8 @@ impl Verification {
             map.retain(|volume| ledger.volumes.contains_key(&volume));
         }
         let repairs = self.unrepaired.iter().map(|(volume, blocks)| (volume, blocks.clone(), false));
-        let wants = Want::round(repairs.chain(self.uncompared.iter().map(|(volume, blocks)| (volume, blocks.clone(), true))));
+        let wants =
+            Want::round(repairs.chain(self.uncompared.iter().map(|(volume, blocks)| (volume, blocks.clone(), true))));
         self.report.done = wants.is_empty();
         (!wants.is_empty()).then_some(wants)
     }
@@ -66,7 +67,9 @@ impl Verification {
     fn list(&mut self, pair: &str, Extent { offset, length, .. }: Extent) {
         let VerifyReport { differences, differing_bytes, .. } = &mut self.report;
         *differing_bytes += length;
-        if let Some(last) = differences.last_mut().filter(|last| last.pair == pair && last.offset + last.length == offset) {
+        if let Some(last) =
+            differences.last_mut().filter(|last| last.pair == pair && last.offset + last.length == offset)
+        {
             last.length += length;
         } else if differences.len() < LISTED_DIFFERENCES {
             differences.push(Difference { pair: pair.into(), offset, length });
