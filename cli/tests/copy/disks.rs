@@ -15,7 +15,9 @@ const MIB: usize = 1 << 20;
 fn on_disks<const N: usize>(folders: [&str; N], spec: Value, test: impl FnOnce(&Scene, &[Disk; N])) {
     in_mount_namespace(|| {
         let scene = Scene::new();
-        let disk = |folder: &str| Disk::new(&scene.path().join(folder.replace('/', "-") + ".disk"), &scene.path().join(folder));
+        let disk = |folder: &str| {
+            Disk::new(&scene.path().join(folder.replace('/', "-") + ".disk"), &scene.path().join(folder))
+        };
         let disks = folders.map(disk);
         scene.start(spec);
         test(&scene, &disks);
@@ -110,8 +112,11 @@ fn a_standby_whose_disk_fails_every_io_is_marked_retried_slowly_and_not_swapped_
 fn disk_thread_wakings(pid: u32) -> u64 {
     let threads = fs::read_dir(format!("/proc/{pid}/task")).unwrap();
     let statuses = threads.map(|thread| fs::read_to_string(thread.unwrap().path().join("status")).unwrap_or_default());
-    let counts = statuses.filter(|status| ["journal", "images"].iter().any(|name| status.starts_with(&format!("Name:\t{name}\n"))));
-    let count = |status: String| status.lines().find_map(|line| line.strip_prefix("voluntary_ctxt_switches:\t")?.parse::<u64>().ok());
+    let counts = statuses
+        .filter(|status| ["journal", "images"].iter().any(|name| status.starts_with(&format!("Name:\t{name}\n"))));
+    let count = |status: String| {
+        status.lines().find_map(|line| line.strip_prefix("voluntary_ctxt_switches:\t")?.parse::<u64>().ok())
+    };
     let counts: Vec<_> = counts.filter_map(count).collect();
     assert_eq!(counts.len(), 2);
     counts.iter().sum()

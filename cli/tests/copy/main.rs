@@ -5,8 +5,15 @@
 mod disasters;
 mod disks;
 mod first_copy;
-mod local;
 mod modes;
 mod resync;
+
+#[allow(dead_code)]
+#[path = "../harness/local.rs"]
+mod local;
+#[allow(dead_code)]
+#[path = "../harness/scene.rs"]
 mod scene;
+#[allow(dead_code)]
+#[path = "../harness/script.rs"]
 mod script;

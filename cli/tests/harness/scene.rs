@@ -3,7 +3,9 @@
 use crate::local::Local;
 use crate::script::{Images, PAIR_BYTES, PAIRS, Script, last_write_in};
 use gemel_control::Report;
-use gemel_crds::{API_VERSION, Condition, GroupLoss, GroupStatus, Loss, PROTECTED, PairPhase, PairStatus, READY, Truth};
+use gemel_crds::{
+    API_VERSION, Condition, GroupLoss, GroupStatus, Loss, PROTECTED, PairPhase, PairStatus, READY, Truth,
+};
 use gemel_testbed::{nbd::Client, until};
 use rustix::process::Signal;
 use serde_json::{Value, from_value, json};
@@ -63,7 +65,8 @@ impl Scene {
     /// Returns once the group is Protected. `spec` adds to the group's.
     pub fn start(&self, spec: Value) {
         merge(&mut self.spec.borrow_mut(), spec);
-        let pairs = PAIRS.map(|pair| object("VolumePair", pair, &json!({"group": GROUP, "size": PAIR_BYTES.to_string()})));
+        let pairs =
+            PAIRS.map(|pair| object("VolumePair", pair, &json!({"group": GROUP, "size": PAIR_BYTES.to_string()})));
         let plan = object("SwapPlan", GROUP, &json!({"groups": [GROUP]}));
         self.manifest("up", &(object("ConsistencyGroup", GROUP, &self.spec.borrow()) + &pairs.concat() + &plan));
         self.await_protected();
@@ -167,7 +170,8 @@ impl Scene {
     }
 
     fn condition(&self, kind: &str, name: &str) -> Condition {
-        let conditions: Vec<Condition> = from_value(self.json(&["get", kind, GROUP])["status"]["conditions"].take()).unwrap();
+        let conditions: Vec<Condition> =
+            from_value(self.json(&["get", kind, GROUP])["status"]["conditions"].take()).unwrap();
         conditions.into_iter().find(|condition| condition.type_ == name).unwrap()
     }
 

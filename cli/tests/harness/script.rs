@@ -57,7 +57,9 @@ impl Script {
     /// Writes every cell once, so that no volume has a hole.
     pub fn fill(&mut self, socket: &Path) {
         let mut clients = connect(socket);
-        for (pair, offset) in (0..PAIR_BYTES).step_by(CELL_BYTES).flat_map(|at| (0..PAIRS.len()).map(move |pair| (pair, at))) {
+        for (pair, offset) in
+            (0..PAIR_BYTES).step_by(CELL_BYTES).flat_map(|at| (0..PAIRS.len()).map(move |pair| (pair, at)))
+        {
             assert!(self.issue(&mut clients, pair, offset, CELL_BYTES, false));
         }
         clients[0].flush();
@@ -68,7 +70,8 @@ impl Script {
         let (mut clients, start) = (connect(socket), self.log.len());
         let mut written = 0;
         while written < bytes {
-            written += self.step(&mut clients).unwrap_or_else(|| panic!("the binder died at {start} + {written} bytes"));
+            written +=
+                self.step(&mut clients).unwrap_or_else(|| panic!("the binder died at {start} + {written} bytes"));
         }
         clients.iter_mut().for_each(Client::flush);
     }
