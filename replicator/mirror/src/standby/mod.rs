@@ -43,8 +43,9 @@ pub struct Standby {
 }
 
 impl Standby {
+    /// The journal keeps its entries until the active site has answered an offer. If this site led before a failover,
+    /// they are the writes that its loss report lists.
     pub fn new(site: &mut Site) -> Self {
-        site.log.keep = None;
         site.offer = None;
         Self {
             stream: Stream::None,
@@ -90,6 +91,7 @@ impl Standby {
             (&message, &self.stream)
         {
             self.stream = Stream::Flowing(*stream, Ack::default());
+            site.log.keep = None;
             (self.pending, self.suspended, self.active_durable) = Default::default();
         }
         match (message, &mut self.stream) {
@@ -99,6 +101,7 @@ impl Standby {
             (PeerMessage::Rebase { ledger, common, known, .. }, Stream::Offered(_, changed)) => {
                 let changed = known.then(|| mem::take(changed));
                 site.log.start(Move::Rebase(Rebase { ledger, common, changed }.into()));
+                site.log.keep = None;
                 (self.pending, self.suspended, self.active_durable) = Default::default();
                 self.end_stream();
             }
