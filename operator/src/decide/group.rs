@@ -66,15 +66,20 @@ fn ready(seen: Seen, record: &Record, swapping: bool) -> Verdict {
     let site = &record.active;
     let serves = Ok(format!("site {site} serves"));
     let Some(active) = seen.reports.of(site) else { return Err(seen.silence(site)) };
-    let blocks = seen.group.spec.on_secondary_loss == SecondaryLoss::Block && record.mode == Mode::Sync;
+    let spec = &seen.group.spec;
+    // A stale mark does not lift the hold: a site that was promoted has one, and waits for its standby all the same.
+    let blocks = spec.on_secondary_loss == SecondaryLoss::Block && record.mode == Mode::Sync && spec.suspend.is_none();
     match (active.idle, &active.fault) {
         // The pause of a planned swap is no outage.
         _ if swapping && seen.group.holds(READY) => serves,
         (Some(idle), _) => Err(unprotected(seen, &Unprotected::NotServing(site.clone(), idle))),
         (None, Some(fault)) => Err(unprotected(seen, &Unprotected::DiskFault(site.clone(), fault.clone()))),
-        (None, None) if blocks && record.stale.is_none() && active.link == Link::Down => Err(Obstacle::new(
+        (None, None) if blocks && active.link == Link::Down => Err(Obstacle::new(
             "WritesHeld",
-            format!("writes wait for site {}, because spec.onSecondaryLoss is Block", record.standby),
+            format!(
+                "writes wait for site {}, because spec.onSecondaryLoss is Block; Continue goes on alone",
+                record.standby
+            ),
         )),
         (None, None) => serves,
     }
