@@ -58,7 +58,7 @@ impl Record {
         let set_aside = standby.volumes.values().any(|volume| volume.fault.is_some());
         if let Some(fault) = &standby.fault {
             Err(Unprotected::DiskFault(site, fault.clone()).into())
-        } else if !self.names(standby) || standby.fitness == Fitness::Unfit {
+        } else if !self.names(standby) || standby.fitness == Fitness::Unfit || standby.volumes.is_empty() {
             Err(Refusal::Unfit(site))
         } else if (self.mode == Mode::Async || self.stale.is_some() || set_aside) && !mark.allow_data_loss {
             Err(Refusal::MayLoseWrites(site))

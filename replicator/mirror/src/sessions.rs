@@ -64,9 +64,12 @@ impl Session {
 pub struct Sessions(pub BTreeMap<SessionId, Session>);
 
 impl Sessions {
-    /// A binder's new session ends its old one, whose requests could otherwise pass those that it sends again.
+    /// A node's new session ends its old one, whose requests could otherwise pass those that the binder sends
+    /// again, or take an attachment back from a dead binder's successor.
     pub fn greet(&mut self, io: &mut Io, id: SessionId, binder: BinderId, node: String) {
-        if let Some((old, _)) = self.of(binder).filter(|&(old, _)| old != id) {
+        let outdated =
+            self.0.iter().filter(|&(&old, known)| old != id && (known.binder == binder || known.node == node));
+        for old in outdated.map(|(&old, _)| old).collect::<Vec<_>>() {
             self.close(io, old);
         }
         self.0.insert(id, Session { binder, node, dealings: Dealings::default() });

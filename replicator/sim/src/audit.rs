@@ -76,7 +76,7 @@ impl World {
         if let Some((_, held)) = standby.as_ref().filter(|_| record.mode == Mode::Sync && record.stale.is_none()) {
             self.require_flushed(Promise::Durable, &record.standby, held)?;
         }
-        if self.is_protected() {
+        if self.is_protected() && self.reports().iter().all(|report| !report.volumes.is_empty()) {
             self.note("audits while Protected");
             self.check_protected(&record, active.as_ref(), standby.as_ref())?;
             self.faults.harmed = None;

@@ -56,11 +56,8 @@ impl World {
     }
 
     fn active(&self) -> Option<Report> {
-        self.operator
-            .record
-            .as_ref()?
-            .current(&self.operator.record.as_ref()?.active, Reports(&self.reports()))
-            .cloned()
+        let record = self.operator.record.as_ref()?;
+        self.reports().into_iter().find(|report| report.site == record.active && report.record.as_ref() == Some(record))
     }
 
     /// Whether each pair of the group is open where it is wanted, and nowhere else.

@@ -179,7 +179,9 @@ impl World {
 
     /// Destroys some or all of what a site has stored, if the other has a copy to go on with.
     fn harm(&mut self, site: usize, fault: Fault) -> Verdict {
-        let whole = self.sites[1 - site].report().is_some_and(|report| report.fitness == Fitness::Whole);
+        let whole = self.sites[1 - site]
+            .report()
+            .is_some_and(|report| report.fitness == Fitness::Whole && !report.volumes.is_empty());
         if self.faults.harmed.is_some() || !whole || self.recover(1 - site)?.is_none() {
             return Ok(());
         }

@@ -45,7 +45,10 @@ impl Shelf {
             Some(_) if backing.is_some_and(|backing| *backing != self.backing(&volume.name)) => "is another volume",
             Some(file) if file.with(|file| file.size())? < volume.size_bytes => "is too short",
             Some(file) => {
-                // The last process may have left writes in the page cache.
+                // The last process may have left the name and writes in the page cache.
+                if matches!(self.layout.find(&volume.name), Some(Backing::File(_))) {
+                    file.sync_name(&*self.disk)?;
+                }
                 self.open.insert(volume.name.clone(), Open { file, dirty: true });
                 return Ok(Ok(()));
             }

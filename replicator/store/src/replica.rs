@@ -102,9 +102,8 @@ impl Replica {
         let mut result = Ok(());
         for (name, error) in self.shelf.sync() {
             let outcome = match self.state.core.ledger.find(&name).map(|(volume, _)| volume) {
-                Some(volume) => self.set_aside(self.state.extent(volume), error, policy).map(|()| {
-                    self.state.doubt(volume);
-                }),
+                // What was dropped may still read back from the page cache, so a comparison would prove nothing.
+                Some(volume) => self.set_aside(self.state.extent(volume), error, policy),
                 None => {
                     self.state.core.outdated.insert(name.clone(), self.shelf.backing(&name));
                     Ok(())

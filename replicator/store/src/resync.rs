@@ -32,8 +32,9 @@ impl Replica {
         if let Some(fallback) = &mut next.core.fallback {
             fallback.anchor = fallback.ledger.history.common(&ledger.history).unwrap_or(0);
         }
-        for &volume in old.volumes.keys().filter(|&&volume| !old.shares(&ledger, volume)) {
-            next.forget(volume, false);
+        for (&volume, own) in old.volumes.iter().filter(|&(&volume, _)| !old.shares(&ledger, volume)) {
+            // If a failover lost the pair's addition, no other site has written to it since.
+            next.forget(volume, !ledger.history.holds(own.added));
         }
         next.restart(ledger.clone(), next.core.applied.offset);
         for &volume in ledger.volumes.keys() {
@@ -84,7 +85,7 @@ impl Replica {
                 for &volume in ledger.volumes.keys() {
                     let aside = gaps.get(&volume).and_then(|gap| gap.aside.clone());
                     if let Some(why) = aside.or(spoiled.contains(&volume).then(|| "it failed before a resync".into())) {
-                        *next.doubt(volume) = Gap { first_copy: false, aside: Some(why) };
+                        *next.miss(next.extent(volume)) = Gap { first_copy: false, aside: Some(why) };
                     }
                 }
             }

@@ -2,7 +2,7 @@
 
 use crate::disk::Folder;
 use crate::{Cursor, Error, sealed};
-use gemel_wire::{BlockMap, Extent, Ledger, VolumeId, Wire, wire_struct};
+use gemel_wire::{BlockMap, Blocks, Extent, Ledger, VolumeId, Wire, wire_struct};
 use std::collections::BTreeMap;
 
 const CHECKPOINT: &str = "checkpoint";
@@ -83,8 +83,11 @@ impl State {
         if let Some(fallback) = &mut state.core.fallback {
             fallback.floor = fallback.ledger.head().number;
         }
-        for volume in state.core.gaps.keys().copied().collect::<Vec<_>>() {
-            state.doubt(volume);
+        for (volume, gap) in state.core.gaps.clone() {
+            match gap.aside {
+                Some(_) => state.miss(state.extent(volume)),
+                None => state.doubt(volume),
+            };
         }
         Ok(state)
     }
@@ -106,13 +109,17 @@ impl State {
     /// Notes that `extent` must be copied from the active site.
     pub fn miss(&mut self, extent: Extent) -> &mut Gap {
         self.maps.missing.insert(extent);
+        self.maps.unsure.remove(extent);
         self.core.gaps.entry(extent.volume).or_default()
     }
 
-    /// Notes that all of `volume` must be compared with the active site's.
+    /// Notes that all of `volume` must be compared with the active site's, apart from what must be copied anyway.
     pub fn doubt(&mut self, volume: VolumeId) -> &mut Gap {
-        self.maps.unsure.insert(self.extent(volume));
-        self.miss(self.extent(volume))
+        let all = Blocks::of(self.extent(volume).bytes());
+        let rest = self.maps.missing.get(volume).map_or_else(|| all.clone(), |missing| all.without(missing));
+        self.maps.unsure.union(volume, &rest);
+        self.maps.missing.union(volume, &all);
+        self.core.gaps.entry(volume).or_default()
     }
 
     /// Gives up every claim about the images.

@@ -126,8 +126,14 @@ impl Active {
         // Every binder has been told of the last milestone before any write comes after it.
         let open =
             !self.progress.holding && self.progress.milestone == site.log.ledger.milestone && !self.inflow.is_in_debt();
+        let log = &site.log;
+        let is_due = |held: &mut Held| match held {
+            Held::Write(..) => open,
+            // A volume cannot be read before its addition has been applied.
+            Held::Order(_, pair, _) => log.ledger.find(pair).is_none_or(|(volume, _)| volume.0 <= log.applied()),
+        };
         let Some(known) = site.sessions.0.get_mut(&session) else { return false };
-        let Some(held) = known.dealings.held.pop_front_if(|held| open || matches!(held, Held::Order(..))) else {
+        let Some(held) = known.dealings.held.pop_front_if(is_due) else {
             return false;
         };
         let binder = known.binder;
