@@ -6,6 +6,7 @@ mod disasters;
 mod disks;
 mod first_copy;
 mod modes;
+mod old_site;
 mod resync;
 
 #[allow(dead_code)]

@@ -1,6 +1,6 @@
 //! What a group does without its standby, and what crosses the link.
 
-use crate::scene::{EAST, Scene, WEST};
+use crate::scene::{EAST, GROUP, Scene, WEST};
 use crate::script::{PAIR_BYTES, Script};
 use gemel_testbed::nbd::{Client, FUA, WRITE};
 use gemel_testbed::{PATIENCE, noise, until};
@@ -45,7 +45,11 @@ fn block_holds_a_flush_until_the_standby_is_back() {
     client.0.set_read_timeout(Some(PATIENCE)).unwrap();
     assert_eq!(client.reply().unwrap(), (0, 0));
     scene.disaster(EAST);
-    scene.run(&["swap", crate::scene::GROUP, "--to", WEST]);
+    scene.run(&["swap", GROUP, "--to", WEST]);
+
+    // The promoted site has no standby either, and says what that means.
+    assert!(scene.await_unready("WritesHeld").contains("Continue"));
+    scene.change(json!({"onSecondaryLoss": "Continue"}));
     assert_eq!(Client::open(&scene.socket(), "a").read(0, 4), b"held");
 }
 

@@ -1,11 +1,12 @@
 //! A journal that overflows, and the resync that follows.
 
 use crate::scene::{EAST, Scene, WEST};
-use crate::script::{Script, last_write_in};
+use crate::script::{PAIR_BYTES, PAIRS, Script, last_write_in};
 use gemel_control::{Link, SuspendCause};
 use gemel_crds::PairPhase;
 use gemel_testbed::until;
 use serde_json::{Value, json};
+use std::fs;
 use std::time::{Duration, Instant};
 
 const MIB: usize = 1 << 20;
@@ -23,11 +24,17 @@ fn cut_off(offload_timeout: &str, resync: Value) -> (Scene, Script) {
     (scene, script)
 }
 
-/// A resync of about 8 MiB that has just been allowed to begin. Also returns how many writes the standby had.
-fn overflowed(resync: Value, rate: &str) -> (Scene, Script, usize) {
+/// The same after an overflow, with about 8 MiB changed. Also returns how many writes the standby has.
+fn overflowed(resync: Value) -> (Scene, Script, usize) {
     let (scene, mut script) = cut_off("100ms", resync);
     let earlier = script.log.len();
     script.write(&scene.socket(), JOURNAL_BYTES + 4 * MIB);
+    (scene, script, earlier)
+}
+
+/// The same, once the resync may begin.
+fn resyncing(resync: Value, rate: &str) -> (Scene, Script, usize) {
+    let (scene, script, earlier) = overflowed(resync);
     scene.change(json!({"copyRateLimit": rate}));
     scene.run(&["link", "heal"]);
     (scene, script, earlier)
@@ -56,15 +63,13 @@ fn writers_slow_down_and_then_run_on_and_only_the_changed_blocks_are_sent() {
     let before = scene.sent_bytes(EAST);
     scene.run(&["link", "heal"]);
     scene.await_protected();
-    let (sent, changed) = (scene.sent_bytes(EAST) - before, script.changed_bytes_from(start));
-    println!("sent {sent} bytes for {changed} changed ones: {:.3} times", sent as f64 / changed as f64);
-    assert!(sent >= changed && sent * 10 <= changed * 12, "sent {sent} bytes for {changed} changed ones");
+    assert_only_changes_were_sent(scene.sent_bytes(EAST) - before, script.changed_bytes_from(start));
     scene.assert_both_hold(&script);
 }
 
 #[test]
 fn a_failover_in_the_middle_of_a_resync_gets_the_earlier_image_even_after_the_standby_has_restarted() {
-    let (scene, script, earlier) = overflowed(json!({}), "256Ki");
+    let (scene, script, earlier) = resyncing(json!({}), "256Ki");
     until("old blocks have been overwritten", || last_write_in(&scene.stored(WEST)[0]) > earlier);
     scene.await_unprotected("Resyncing");
     scene.await_phases([PairPhase::Resync; 4]);
@@ -78,7 +83,7 @@ fn a_failover_in_the_middle_of_a_resync_gets_the_earlier_image_even_after_the_st
 
 #[test]
 fn past_the_reserve_proceed_marks_the_standby_unfit_and_finishes() {
-    let (scene, script, _) = overflowed(json!({"reserve": "512Ki", "whenFull": "Proceed"}), "512Ki");
+    let (scene, script, _) = resyncing(json!({"reserve": "512Ki", "whenFull": "Proceed"}), "512Ki");
     assert!(scene.await_unprotected("Copying").contains("unfit for promotion"));
     scene.run(&["site", "kill", EAST]);
     // The mark is durable.
@@ -93,7 +98,7 @@ fn past_the_reserve_proceed_marks_the_standby_unfit_and_finishes() {
 }
 
 fn held() -> (Scene, Script, usize) {
-    let (scene, script, earlier) = overflowed(json!({"reserve": "2Mi", "whenFull": "Hold"}), "64Mi");
+    let (scene, script, earlier) = resyncing(json!({"reserve": "2Mi", "whenFull": "Hold"}), "64Mi");
     until("the pairs say why", || scene.pair("a").cause.is_some_and(|cause| cause.contains("resync.reserve")));
     scene.await_phases([PairPhase::Suspended; 4]);
     (scene, script, earlier)
@@ -120,7 +125,7 @@ fn a_held_resync_goes_on_once_the_reserve_is_raised() {
 
 #[test]
 fn a_resync_keeps_to_the_rate_limit_and_the_application_does_not() {
-    let (scene, mut script, earlier) = overflowed(json!({}), "4Ki");
+    let (scene, mut script, earlier) = resyncing(json!({}), "4Ki");
     scene.await_unprotected("Resyncing");
     let (start, before) = (Instant::now(), scene.sent_bytes(EAST));
     scene.change(json!({"copyRateLimit": "1Mi"}));
@@ -137,6 +142,42 @@ fn a_resync_keeps_to_the_rate_limit_and_the_application_does_not() {
     scene.change(json!({"copyRateLimit": null}));
     scene.await_protected();
     scene.assert_both_hold(&script);
+}
+
+#[test]
+fn both_sites_may_be_killed_while_suspended_and_still_only_the_changed_blocks_are_sent() {
+    let (scene, script, earlier) = overflowed(json!({}));
+    for command in ["kill", "start"] {
+        [EAST, WEST].into_iter().for_each(|site| drop(scene.run(&["site", command, site])));
+    }
+    scene.run(&["link", "heal"]);
+    scene.await_protected();
+    assert_only_changes_were_sent(scene.sent_bytes(EAST), script.changed_bytes_from(earlier));
+    scene.assert_both_hold(&script);
+}
+
+#[test]
+fn a_damaged_bitmap_is_replaced_by_a_comparison_of_the_volumes() {
+    let (scene, script, earlier) = overflowed(json!({}));
+    scene.run(&["site", "kill", EAST]);
+    // The bitmaps are the last part of the file.
+    let checkpoint = scene.journal(EAST).join("checkpoint");
+    let mut bytes = fs::read(&checkpoint).unwrap();
+    *bytes.iter_mut().nth_back(100).unwrap() ^= 1;
+    fs::write(&checkpoint, bytes).unwrap();
+    scene.run(&["site", "start", EAST]);
+    scene.run(&["link", "heal"]);
+    scene.await_protected();
+    let counters = scene.report(EAST).counters;
+    assert!(counters.copied_bytes as usize >= PAIRS.len() * PAIR_BYTES, "not everything was compared: {counters:?}");
+    assert_only_changes_were_sent(counters.link_sent_bytes as usize, script.changed_bytes_from(earlier));
+    scene.assert_both_hold(&script);
+}
+
+#[track_caller]
+fn assert_only_changes_were_sent(sent: usize, changed: usize) {
+    println!("sent {sent} bytes for {changed} changed ones: {:.3} times", sent as f64 / changed as f64);
+    assert!(sent >= changed && sent * 10 <= changed * 12, "sent {sent} bytes for {changed} changed ones");
 }
 
 /// The old site's newer writes give way to the image that was promoted.

@@ -1,5 +1,10 @@
 //! One group of four pairs in local mode, as a user's commands show it.
 
+#[path = "line.rs"]
+mod line;
+
+pub use line::Line;
+
 use crate::local::Local;
 use crate::script::{Images, PAIR_BYTES, PAIRS, Script, last_write_in};
 use gemel_control::Report;
@@ -26,6 +31,7 @@ pub fn other(site: &str) -> &'static str {
 pub struct Scene {
     local: Local,
     spec: RefCell<Value>,
+    pair_bytes: usize,
 }
 
 impl Deref for Scene {
@@ -52,8 +58,13 @@ fn merge(value: &mut Value, patch: Value) {
 impl Scene {
     /// A folder in which nothing runs yet.
     pub fn new() -> Self {
+        Self::with_pairs_of(PAIR_BYTES)
+    }
+
+    /// A [`Script`] knows only pairs of [`PAIR_BYTES`].
+    pub fn with_pairs_of(pair_bytes: usize) -> Self {
         let spec = json!({"sites": [{"name": EAST}, {"name": WEST}], "journal": {"size": "64Mi"}});
-        Self { local: Local::new(), spec: spec.into() }
+        Self { local: Local::new(), spec: spec.into(), pair_bytes }
     }
 
     pub fn up(spec: Value) -> Self {
@@ -66,7 +77,7 @@ impl Scene {
     pub fn start(&self, spec: Value) {
         merge(&mut self.spec.borrow_mut(), spec);
         let pairs =
-            PAIRS.map(|pair| object("VolumePair", pair, &json!({"group": GROUP, "size": PAIR_BYTES.to_string()})));
+            PAIRS.map(|pair| object("VolumePair", pair, &json!({"group": GROUP, "size": self.pair_bytes.to_string()})));
         let plan = object("SwapPlan", GROUP, &json!({"groups": [GROUP]}));
         self.manifest("up", &(object("ConsistencyGroup", GROUP, &self.spec.borrow()) + &pairs.concat() + &plan));
         self.await_protected();
@@ -138,31 +149,19 @@ impl Scene {
         from_value::<Option<_>>(self.json(&["get", "volumepair", name])["status"].take()).unwrap().unwrap_or_default()
     }
 
-    /// What a site's replicator has said last.
+    pub fn line(&self, site: &str) -> Line {
+        Line::new(self.path(), GROUP, site)
+    }
+
+    /// A site's state now.
+    #[track_caller]
     pub fn report(&self, site: &str) -> Report {
-        let mut found = None;
-        until("the site has reported", || {
-            let reports: Vec<Report> = from_value(self.json(&["status"])["replicators"][GROUP].take()).unwrap();
-            found = reports.into_iter().find(|report| report.site == site);
-            found.is_some()
-        });
-        found.unwrap()
+        self.line(site).report()
     }
 
-    /// All that the site's process had sent to the other by the time of this call, and perhaps more.
+    /// All that the site's process has sent to the other.
     pub fn sent_bytes(&self, site: &str) -> usize {
-        // Keepalives move the count whenever there is a link. Without one it is current anyway.
-        let first = self.report(site);
-        let mut last = first.clone();
-        until("the site has reported again", || {
-            last = self.report(site);
-            last.counters.link_sent_bytes != first.counters.link_sent_bytes || self.is_cut()
-        });
-        last.counters.link_sent_bytes as usize
-    }
-
-    fn is_cut(&self) -> bool {
-        self.json(&["status"])["link"]["cut"] == true
+        self.report(site).counters.link_sent_bytes as usize
     }
 
     pub fn loss(&self) -> GroupLoss {
@@ -219,9 +218,9 @@ impl Scene {
     /// Waits until a site has taken no write for a second.
     #[track_caller]
     pub fn await_standstill(&self, site: &str) {
-        let mut last = (u64::MAX, Instant::now());
+        let (mut line, mut last) = (self.line(site), (u64::MAX, Instant::now()));
         until("writes are held", || {
-            let writes = self.report(site).counters.writes;
+            let writes = line.report().counters.writes;
             if writes != last.0 {
                 last = (writes, Instant::now());
             }

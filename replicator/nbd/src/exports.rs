@@ -17,7 +17,7 @@ const ATTACH_TIMEOUT: Duration = Duration::from_secs(60);
 /// Why a client cannot have an export.
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {
-    #[error("there is no export {0:?}; an export has the name of its VolumePair")]
+    #[error("there is no export {0:?}; an export has the name of its VolumePair, and appears once a site serves it")]
     Unknown(String),
     #[error("no site has served pair {0} for {ATTACH_TIMEOUT:?}; look at its group's status")]
     NotServed(String),
