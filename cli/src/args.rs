@@ -117,7 +117,11 @@ pub enum LocalCommand {
         timeout: Span,
     },
     /// With --local: stop every process, leaving the images complete
-    Down,
+    Down {
+        /// How long to wait for standbys that are catching up
+        #[arg(long, default_value = "30s")]
+        timeout: Span,
+    },
     /// With --local: create or change objects
     Apply {
         /// A manifest, a folder of them, or - for standard input

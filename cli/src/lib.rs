@@ -18,6 +18,7 @@ mod args;
 mod backend;
 mod cluster;
 mod demo;
+mod down;
 mod local;
 mod lost;
 mod manifests;

@@ -1,10 +1,10 @@
 //! A local directory: its objects, and the commands that only it has.
 
 use crate::args::{LinkCommand, LocalCommand, SiteCommand};
-use crate::{backend::Backend, manifests, up, wait};
+use crate::{backend::Backend, down, manifests, up, wait};
 use anyhow::{Result, ensure};
 use gemel_crds::{ConsistencyGroup, Kind, KindName, Loss, Object, PROTECTED, Span};
-use gemel_operator::local::{Dir, Error, Request, call, stop_all};
+use gemel_operator::local::{Dir, Request, call};
 use serde_json::{Map, Value, json};
 use std::{path::Path, time::Duration, time::Instant};
 
@@ -19,13 +19,7 @@ pub struct Local {
 pub async fn run(path: &Path, command: LocalCommand) -> Result<()> {
     match command {
         LocalCommand::Up { files, timeout } => up::run(path, manifests::read(&files)?, &timeout).await?,
-        LocalCommand::Down => match Dir::open(path) {
-            Err(Error::NotRunning(_)) => say!("nothing is running in {}", path.display()),
-            dir => {
-                stop_all(&dir?).await?;
-                say!("stopped");
-            }
-        },
+        LocalCommand::Down { timeout } => down::run(path, &timeout).await?,
         LocalCommand::Apply { files } => {
             let objects = manifests::read(&files)?;
             Local::open(path)?.apply(&objects).await?.iter().for_each(|line| say!("{line}"));

@@ -6,12 +6,17 @@ use gemel_crds::{GENERATED_ID_PREFIX, KindName, LastSwap, Outcome, Span, SwapPla
 use serde_json::json;
 
 pub async fn run(backend: &impl Backend, plan: &str, site: &str, allow_data_loss: bool, timeout: &Span) -> Result<()> {
-    let LastSwap { from, to, message, pause_millis, lost_writes, .. } =
+    let LastSwap { id, from, to, message, pause_millis, lost_writes, .. } =
         commit(backend, plan, site, allow_data_loss, timeout).await?;
+    // A count of 0 leaves open what the lost site took after it was last heard. The swap is done in any case.
+    let report = backend.loss(plan).await.ok().flatten().filter(|report| report.id == id);
+    let open = report.is_some_and(|report| report.groups.iter().any(|part| !part.replayed));
     match lost_writes {
         _ if from == to => say!("Committed: {message}"),
-        Some(0) => say!("Committed: {message}; I/O was held for {pause_millis} ms"),
-        Some(lost) => say!("Committed: {message}; {} lost, see `gemel lost {plan}`", counted(lost, "write")),
+        Some(0) if !open => say!("Committed: {message}; I/O was held for {pause_millis} ms"),
+        Some(lost) => {
+            say!("Committed: {message}; {} known to be lost, see `gemel lost {plan}`", counted(lost, "write"))
+        }
         None => say!("Committed: {message}; `gemel lost {plan}` will say what was lost"),
     }
     Ok(())

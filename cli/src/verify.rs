@@ -7,7 +7,8 @@ use serde_json::json;
 use std::time::{Duration, Instant};
 
 /// Reasons for not being Protected under which the standby is on its way to a state that can be compared.
-const UNDER_WAY: [&str; 5] = ["Protected", "Copying", "Resyncing", "CatchingUp", "Lagging"];
+const UNDER_WAY: [&str; 7] =
+    ["Protected", "CopiesDiffer", "PairNotJoined", "Copying", "Resyncing", "CatchingUp", "Lagging"];
 /// How long any other reason may last, as it does while a replicator restarts.
 const HINDERED: Duration = Duration::from_secs(15);
 
@@ -57,7 +58,8 @@ pub async fn compare(backend: &impl Backend, group: &str, repair: bool) -> Resul
             (moved, progress) = (Instant::now(), report);
         }
         let why = protected.map_or("the operator does not answer", |protected| &protected.message);
-        Ok((moved.elapsed() > HINDERED).then(|| Err(why.to_owned())))
+        let killed = protected.is_some_and(|protected| protected.reason == "SiteDown");
+        Ok((killed || moved.elapsed() > HINDERED).then(|| Err(why.to_owned())))
     });
     match ended.await?.context("the comparison did not end")? {
         Ok(report) => Ok(report),

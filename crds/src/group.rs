@@ -189,6 +189,9 @@ pub struct GroupStatus {
     /// The progress and result of spec.verify.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub verify: Option<VerifyReport>,
+    /// What the last finished comparison found to differ and did not repair. Above 0, the group is not Protected.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub unrepaired_bytes: u64,
     /// The record of epochs, which decides which copy may lead. Never edit it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub record: Option<Record>,
@@ -199,6 +202,10 @@ pub struct GroupStatus {
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     #[schemars(with = "Vec<String>")]
     pub removing: BTreeSet<String>,
+}
+
+fn is_zero(bytes: &u64) -> bool {
+    *bytes == 0
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

@@ -109,13 +109,22 @@ fn strictly<K: Kind>(mut document: Value) -> Result<Box<K>, String> {
     if let Some(fields) = document.as_object_mut() {
         fields.remove("status");
     }
-    let object: K = serde_path_to_error::deserialize(&document).map_err(|error| error.to_string())?;
+    let object: K = serde_path_to_error::deserialize(&document).map_err(explain)?;
     let kept = serde_json::to_value(&object).map_err(|error| error.to_string())?;
     if let Some(field) = first_dropped(&document, &kept) {
         return Err(format!("{field} is not a known field"));
     }
     object.validate().map_err(|invalid| invalid.0)?;
     Ok(Box::new(object))
+}
+
+fn explain(error: serde_path_to_error::Error<serde_json::Error>) -> String {
+    match error.inner().to_string().strip_prefix("missing field `") {
+        Some(name) => {
+            format!("{}.{} is required", error.path(), name.trim_end_matches('`')).trim_start_matches('.').into()
+        }
+        None => error.to_string(),
+    }
 }
 
 /// Finds the unknown fields of the types that are not ours to mark with `deny_unknown_fields`.

@@ -96,6 +96,6 @@ impl Drop for Local {
         if thread::panicking() {
             self.explain();
         }
-        self.output(&["down"]);
+        self.output(&["down", "--timeout", "0"]);
     }
 }

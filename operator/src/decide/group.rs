@@ -30,9 +30,10 @@ pub fn status(seen: Seen, roster: &Roster, plans: &[&SwapPlan], now: Now) -> Gro
         return next;
     }
 
+    verify(seen, &mut next);
     let swapping = member::in_swap(group, plans);
     let (ready, protected) = match (&next.record, unfounded) {
-        (Some(record), _) => (ready(seen, record, swapping), protected(seen, record, roster)),
+        (Some(record), _) => (ready(seen, record, swapping), protected(seen, record, roster, next.unrepaired_bytes)),
         (None, Some(Unfounded::Waiting(site))) => {
             // Of two silent sites, name one whose silence has a known cause.
             let explained = |site: &&str| seen.reports.of(site).is_none() && seen.around.sites.contains_key(*site);
@@ -50,6 +51,8 @@ pub fn status(seen: Seen, roster: &Roster, plans: &[&SwapPlan], now: Now) -> Gro
         _ if swapping => GroupPhase::Swapping,
         (Err(_), _) => GroupPhase::Unavailable,
         (_, Ok(_)) => GroupPhase::Protected,
+        // The two reports are of different ages, and either may be the first to say so.
+        (_, Err(obstacle)) if obstacle.reason == "Suspended" => GroupPhase::Suspended,
         _ if seen.active().is_some_and(|active| matches!(active.link, Link::Suspended(_))) => GroupPhase::Suspended,
         _ => GroupPhase::Degraded,
     };
@@ -58,7 +61,6 @@ pub fn status(seen: Seen, roster: &Roster, plans: &[&SwapPlan], now: Now) -> Gro
     if let Some(standby) = next.record.as_ref().and_then(|record| seen.reports.of(&record.standby)) {
         next.consistency_time = standby.consistency_time_micros.and_then(micro_time);
     }
-    next.verify = verify(seen, next.verify);
     next
 }
 
@@ -85,13 +87,17 @@ fn ready(seen: Seen, record: &Record, swapping: bool) -> Verdict {
     }
 }
 
-fn protected(seen: Seen, record: &Record, roster: &Roster) -> Verdict {
+fn protected(seen: Seen, record: &Record, roster: &Roster, unrepaired_bytes: u64) -> Verdict {
     record.protection(seen.max_lag_millis(), seen.reports).map_err(|why| unprotected(seen, &why))?;
     if seen.group.spec.suspend.is_some() {
         return Err(unprotected(seen, &Unprotected::Suspending));
     }
     if let Some(pair) = roster.first_absent() {
         return Err(Obstacle::new("PairNotJoined", format!("pair {pair} is not in the group yet; see its status")));
+    }
+    if unrepaired_bytes > 0 {
+        let message = format!("the last comparison found {unrepaired_bytes} bytes that differ; verify with repair");
+        return Err(Obstacle::new("CopiesDiffer", message));
     }
     Ok(match record.mode {
         Mode::Sync => format!("site {} has every flushed write", record.standby),
@@ -110,11 +116,16 @@ fn removing(seen: Seen, roster: &Roster) -> BTreeSet<String> {
     kept.cloned().chain(leaving.map(|(name, _)| (*name).to_owned())).collect()
 }
 
-fn verify(seen: Seen, stored: Option<VerifyReport>) -> Option<VerifyReport> {
-    let Some(asked) = &seen.group.spec.verify else { return stored };
+/// What a comparison found counts until the next one has ended.
+fn verify(seen: Seen, next: &mut GroupStatus) {
+    let Some(asked) = &seen.group.spec.verify else { return };
     let answers = |report: &VerifyReport| report.id == asked.id;
-    match stored.filter(answers) {
-        Some(finished) if finished.done => Some(finished),
-        stored => seen.standby().and_then(|standby| standby.verify.clone()).filter(answers).or(stored),
+    let stored = next.verify.take().filter(answers);
+    if stored.as_ref().is_some_and(|report| report.done) {
+        return next.verify = stored;
+    }
+    next.verify = seen.standby().and_then(|standby| standby.verify.clone()).filter(answers).or(stored);
+    if let Some(ended) = next.verify.as_ref().filter(|report| report.done) {
+        next.unrepaired_bytes = if asked.repair { 0 } else { ended.differing_bytes };
     }
 }

@@ -76,7 +76,7 @@ impl<'a> Seen<'a> {
     /// The best explanation of a site that gives no report.
     fn silence(&self, site: &str) -> Obstacle {
         match (self.excuses.get(site), self.around.sites.get(site)) {
-            (Some(why), _) => Obstacle::new("JournalUnusable", format!("site {site} cannot open its journal: {why}")),
+            (Some(why), _) => Obstacle::new("JournalUnusable", format!("site {site} is unavailable: {why}")),
             (None, Some(obstacle)) => obstacle.clone(),
             (None, None) => Obstacle::new("Unreachable", format!("the replicator at site {site} does not answer")),
         }

@@ -1,0 +1,22 @@
+//! Local mode and the commands, as a user and other people's NBD clients see them.
+
+mod clients;
+mod commands;
+mod demo;
+mod failover;
+#[path = "../harness/local.rs"]
+mod local;
+mod pairs;
+mod processes;
+mod random;
+mod refusals;
+#[allow(dead_code, reason = "other tests use the rest")]
+#[path = "../harness/scene.rs"]
+mod scene;
+#[allow(dead_code, reason = "other tests use the rest")]
+#[path = "../harness/script.rs"]
+mod script;
+mod steps;
+mod suspend;
+mod swaps;
+mod verify;

@@ -1,0 +1,199 @@
+//! Planned swaps.
+
+use crate::local::Local;
+use crate::scene::{EAST, GROUP, Scene, WEST};
+use crate::script::Script;
+use crate::steps::{group, pair, plan, with};
+use gemel_testbed::{nbd::Client, until};
+use rustix::process::Signal;
+use serde_json::{Value, json};
+use std::fs;
+
+/// An Async group whose standby lacks many megabytes, which take seconds to send.
+fn with_backlog(seed: u64) -> (Scene, Script) {
+    let scene = Scene::up(json!({"mode": "Async", "journal": {"size": "256Mi"}}));
+    scene.run(&["link", "delay", "600ms"]);
+    let mut script = Script::new(seed);
+    script.write(&scene.socket(), 32 << 20);
+    assert!(scene.last_write_at(WEST) < script.log.len());
+    (scene, script)
+}
+
+fn request(id: &str, site: &str) -> Value {
+    with(plan(GROUP, &[GROUP]), "request", json!({"id": id, "site": site}))
+}
+
+/// The swap that request `id` ended with.
+#[track_caller]
+fn outcome(local: &Local, plan: &str, id: &str) -> Value {
+    let mut last = Value::Null;
+    until("the request has ended", || {
+        last = local.status("sp", plan)["lastSwap"].take();
+        last["id"] == id
+    });
+    last
+}
+
+/// The plan's status as the next supervisor would find it.
+fn stored_status(local: &Local) -> Value {
+    let stored = fs::read(local.path().join(format!("objects/swapplans/{GROUP}.json"))).unwrap();
+    serde_json::from_slice::<Value>(&stored).unwrap()["status"].take()
+}
+
+#[test]
+fn a_group_swaps_ten_times_under_load_in_either_mode() {
+    for mode in ["Sync", "Async"] {
+        let scene = Scene::up(json!({"mode": mode}));
+        let writer = Script::new(1).run(&scene.socket());
+        for site in [WEST, EAST].repeat(5) {
+            writer.await_more(256 << 10);
+            scene.run(&["swap", GROUP, "--to", site]);
+            assert_eq!(scene.group().active_site.unwrap(), site);
+        }
+        assert_eq!(scene.group().epoch.unwrap().0, 11);
+        let script = writer.stop();
+        assert_eq!(script.prefix_in(&scene.served()), script.log.len());
+        scene.assert_both_hold(&script);
+    }
+}
+
+#[test]
+fn an_async_swap_drains_its_backlog_while_the_application_runs() {
+    let (scene, script) = with_backlog(2);
+    let writer = script.run(&scene.socket()).slowly();
+    let stalled = scene.stall_link();
+    scene.apply(&[request("one", WEST)]);
+    until("the group is marked", || scene.group().record.unwrap().swap.is_some());
+    writer.await_more(128 << 10);
+    drop(stalled);
+    let last = outcome(&scene, GROUP, "one");
+    assert_eq!((&last["outcome"], &last["lostWrites"]), (&json!("Committed"), &json!(0)), "{last}");
+    writer.await_more(128 << 10);
+    scene.run(&["link", "delay", "0"]);
+    let script = writer.stop();
+    assert_eq!(script.prefix_in(&scene.served()), script.log.len());
+    scene.assert_both_hold(&script);
+}
+
+impl Scene {
+    /// Holds what is on the link, which is no cut if it is brief.
+    fn stall_link(&self) -> impl Drop {
+        struct Stalled<'a>(&'a Local);
+        impl Drop for Stalled<'_> {
+            fn drop(&mut self) {
+                self.0.signal(self.0.pid("link"), Signal::CONT);
+            }
+        }
+        self.signal(self.pid("link"), Signal::STOP);
+        Stalled(self)
+    }
+}
+
+#[test]
+fn the_next_supervisor_finishes_an_async_swap_that_had_a_backlog() {
+    let (scene, script) = with_backlog(3);
+    let writer = script.run(&scene.socket()).slowly();
+    scene.apply(&[request("one", WEST)]);
+    until("the group is marked", || scene.group().record.unwrap().swap.is_some());
+    scene.kill_supervisor();
+    let attempt = stored_status(&scene)["attempt"].take();
+    assert!(attempt.is_object() && attempt["decision"].is_null(), "{attempt}");
+
+    scene.run(&["up"]);
+    assert_eq!(outcome(&scene, GROUP, "one")["outcome"], "Committed");
+    writer.await_more(128 << 10);
+    scene.run(&["link", "delay", "0"]);
+    let script = writer.stop();
+    assert_eq!(script.prefix_in(&scene.served()), script.log.len());
+    scene.assert_both_hold(&script);
+}
+
+#[test]
+fn a_swap_ends_whole_wherever_the_supervisor_is_killed() {
+    let scene = Scene::up(json!({"mode": "Async"}));
+    scene.run(&["link", "delay", "80ms"]);
+    let writer = Script::new(4).run(&scene.socket());
+    let record = || {
+        let stored = fs::read(scene.path().join(format!("objects/consistencygroups/{GROUP}.json"))).unwrap();
+        serde_json::from_slice::<Value>(&stored).unwrap()["status"]["record"].take()
+    };
+    let moments: [&dyn Fn(&str) -> bool; 4] = [
+        &|_| stored_status(&scene)["attempt"].is_object(),
+        &|_| record()["swap"].is_object(),
+        &|_| stored_status(&scene)["attempt"]["decision"].is_object(),
+        &|site| record()["active"] == site,
+    ];
+    for (index, (reached, site)) in moments.into_iter().zip([WEST, EAST].repeat(2)).enumerate() {
+        let (id, supervisor) = (format!("swap-{index}"), scene.pid("supervisor"));
+        let apply = scene.spawn(&["apply", "-f", &scene.file_of(&[request(&id, site)])]);
+        while !reached(site) && stored_status(&scene)["lastSwap"]["id"] != id {}
+        scene.signal(supervisor, Signal::KILL);
+        apply.wait_with_output().unwrap();
+        println!("killed at {}", stored_status(&scene)["attempt"]);
+
+        scene.run(&["up"]);
+        let last = outcome(&scene, GROUP, &id);
+        assert_eq!((&last["outcome"], &last["lostWrites"]), (&json!("Committed"), &json!(0)), "{last}");
+        assert_eq!(scene.group().epoch.unwrap().0, index as u64 + 2);
+        writer.await_more(1 << 20);
+    }
+    let script = writer.stop();
+    assert_eq!(script.prefix_in(&scene.served()), script.log.len());
+    scene.assert_both_hold(&script);
+}
+
+#[test]
+fn a_swap_whose_target_dies_with_a_backlog_backs_out_and_the_older_copy_overwrites_nothing() {
+    let (scene, script) = with_backlog(5);
+    let writer = script.run(&scene.socket()).slowly();
+    let swap = scene.spawn(&["swap", GROUP, "--to", WEST]);
+    until("the group is marked", || scene.group().record.unwrap().swap.is_some());
+    scene.run(&["site", "kill", WEST]);
+    let output = swap.wait_with_output().unwrap();
+    assert!(!output.status.success() && String::from_utf8_lossy(&output.stderr).contains("BackedOut"), "{output:?}");
+    assert_eq!((scene.group().active_site.unwrap(), scene.group().epoch.unwrap().0), (EAST.into(), 1));
+    writer.await_more(128 << 10);
+
+    scene.run(&["link", "delay", "0"]);
+    scene.run(&["site", "start", WEST]);
+    let script = writer.stop();
+    scene.await_standby(WEST, &script);
+    scene.assert_both_hold(&script);
+}
+
+#[test]
+fn a_request_runs_once_though_its_manifest_is_applied_again_or_its_plan_is_made_anew() {
+    let scene = Scene::up(json!({}));
+    scene.apply(&[request("maintenance", WEST)]);
+    assert_eq!(outcome(&scene, GROUP, "maintenance")["outcome"], "Committed");
+    scene.run(&["swap", GROUP, "--to", EAST]);
+
+    scene.apply(&[request("maintenance", WEST)]);
+    assert_eq!(scene.status("sp", GROUP)["lastSwap"]["to"], EAST);
+    scene.run(&["delete", "sp", GROUP]);
+    scene.apply(&[request("maintenance", WEST)]);
+    assert_eq!(outcome(&scene, GROUP, "maintenance")["outcome"], "Refused");
+    assert_eq!((scene.group().active_site.unwrap(), scene.group().epoch.unwrap().0), (EAST.into(), 3));
+}
+
+#[test]
+fn the_groups_of_a_plan_move_together_or_not_at_all() {
+    let local = Local::new();
+    let groups = [group("one"), with(group("two"), "mode", json!("Async"))];
+    local.up_with(&[&groups[..], &[pair("a", "one"), pair("b", "two"), plan("both", &["one", "two"])]].concat());
+    let mut clients = ["a", "b"].map(|name| Client::open(&local.socket(), name));
+    let places = || ["one", "two"].map(|name| local.status("cg", name)["activeSite"].take());
+    clients.iter_mut().for_each(|client| client.write(0, b"before"));
+
+    local.run(&["suspend", "two"]);
+    let message = local.fail(&["swap", "both", "--to", WEST]);
+    assert!(message.contains("Refused: group two") && message.contains("suspend"), "{message}");
+    assert_eq!(places(), [EAST; 2]);
+    local.run(&["resume", "two"]);
+    local.wait("sp", "both", "Ready");
+    local.run(&["swap", "both", "--to", WEST]);
+    assert_eq!(places(), [WEST; 2]);
+    clients.iter_mut().for_each(|client| assert_eq!(client.read(0, 6), b"before"));
+    assert!(local.run(&["swap", "both", "--to", WEST]).contains("already serves"));
+    assert!(local.fail(&["swap", "both", "--to", "north"]).contains("no site north"));
+}

@@ -1,0 +1,5 @@
+mod losses;
+mod requests;
+mod scene;
+mod statuses;
+mod swaps;
