@@ -67,6 +67,7 @@ pub(crate) enum Purpose {
     Wants(Serial),
     Probe,
     SaveLoss,
+    SaveKept,
     LoadLoss(CallId),
 }
 

@@ -149,6 +149,13 @@ pub enum PeerMessage {
         stream: StreamId,
         cause: Option<SuspendCause>,
     },
+    /// The failover that began `epoch` kept all of the standby's log, which ends with the entry `last`.
+    Kept {
+        stream: StreamId,
+        epoch: Epoch,
+        last: u64,
+        time_micros: u64,
+    },
 }
 wire_enum!(PeerMessage {
     1 => Epoch { epoch },
@@ -162,6 +169,7 @@ wire_enum!(PeerMessage {
     9 => Want { stream, wants },
     10 => Served { stream, through },
     11 => Stop { stream, cause },
+    12 => Kept { stream, epoch, last, time_micros },
 });
 
 impl PeerMessage {
@@ -178,6 +186,7 @@ impl PeerMessage {
             | Self::Ack { stream, .. }
             | Self::Want { stream, .. }
             | Self::Served { stream, .. }
+            | Self::Kept { stream, .. }
             | Self::Stop { stream, .. } => Some(*stream),
         }
     }

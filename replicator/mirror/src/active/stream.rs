@@ -126,6 +126,14 @@ impl Active {
             return;
         }
         self.suspended = None;
+        let failover = self.loss.as_ref().map(|_| offer.epoch).or(log.survey.loss.as_ref().map(|loss| loss.epoch));
+        if let Some(epoch) = failover.filter(|&epoch| epoch == offer.epoch && epoch > theirs.term.epoch)
+            && common == Some(theirs.number)
+            && theirs.number > 0
+        {
+            let (last, time_micros) = (theirs.number, offer.ack.time_micros);
+            site.io.peer(PeerMessage::Kept { stream: id, epoch, last, time_micros });
+        }
         if common == Some(theirs.number) && theirs.number >= log.released {
             tracing::info!(from = theirs.number, "streaming to the standby");
             site.io.peer(PeerMessage::Start { stream: id });

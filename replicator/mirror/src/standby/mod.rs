@@ -6,10 +6,11 @@ mod verify;
 
 pub use pending::Pending;
 
+use crate::io::Purpose;
 use crate::log::{Log, Move};
 use crate::site::Site;
-use gemel_control::{Fitness, Idle, Link, Orders, Report, SuspendCause, Vote, WhenFull};
-use gemel_store::Rebase;
+use gemel_control::{Fitness, Idle, Link, LossSummary, Orders, Report, SuspendCause, Vote, WhenFull};
+use gemel_store::{ImageJob, Rebase};
 use gemel_wire::{Ack, BlockMap, Offer, PeerMessage, StreamId};
 use rounds::Rounds;
 use std::{mem, time::Duration};
@@ -114,6 +115,20 @@ impl Standby {
                 self.take_in(site);
             }
             (PeerMessage::Served { through, .. }, Stream::Flowing(..)) => self.rounds.served(through),
+            (PeerMessage::Kept { epoch, last, time_micros, .. }, _) => {
+                // An empty list completes the loss report as well as any other.
+                let summary = LossSummary {
+                    epoch,
+                    consistency_point: last,
+                    consistency_time_micros: time_micros,
+                    last_token: last,
+                    last_token_time_micros: time_micros,
+                    ..LossSummary::default()
+                };
+                if site.log.survey.loss.as_ref().is_none_or(|loss| loss.epoch < epoch) {
+                    site.io.image(Purpose::SaveKept, ImageJob::SaveLoss { summary, tokens: Vec::new() });
+                }
+            }
             (PeerMessage::Stop { cause, .. }, _) => {
                 (self.suspended, self.offer_due) = (cause, site.io.uptime() + REOFFER);
                 self.end_stream();
@@ -148,6 +163,10 @@ impl Standby {
     pub fn advance(&mut self, site: &mut Site, orders: &Orders) -> bool {
         let settings = &orders.settings;
         site.log.floor = site.log.floor.max(self.active_durable.min(site.log.durable.number));
+        if site.log.starved {
+            // It can offer nothing until its last entries as the active site have found room.
+            site.log.keep = None;
+        }
         if mem::take(&mut site.log.declined) {
             tracing::warn!("the resync needs more than the reserve; returning to the last consistent image");
             (self.outgrown, self.pending, self.active_durable) = (Some(settings.reserve_bytes), Pending::default(), 0);

@@ -1,0 +1,122 @@
+//! The changes to a group's record, and what is refused.
+
+use gemel_control::*;
+
+const SITES: [&str; 2] = ["east", "west"];
+
+fn cold(site: &str) -> Report {
+    Report { site: site.into(), log: LogName(format!("{site}-log")), ..Report::default() }
+}
+
+/// A Sync group in step at east, and the reports of east and west.
+fn protected() -> (Record, [Report; 2]) {
+    let founded = Record::found(SITES, Mode::Sync, Reports(&SITES.map(cold))).unwrap();
+    let record = Record { stale: None, ..founded };
+    let reports = SITES.map(|site| Report {
+        lineage: Some(LogName("east-log".into())),
+        record: Some(record.clone()),
+        idle: (site == "west").then_some(Idle::Standby),
+        link: Link::Streaming,
+        fitness: Fitness::Whole,
+        ticket: Ticket { incarnation: 1, count: 1 },
+        in_step: true,
+        volumes: [("data".into(), VolumeReport::default())].into(),
+        ..cold(site)
+    });
+    assert_eq!(record.protection(0, Reports(&reports)), Ok(()));
+    (record, reports)
+}
+
+fn mark(failover: bool, allow_data_loss: bool) -> Mark {
+    Mark { plan: "bank".into(), plan_uid: "1".into(), id: "first".into(), failover, allow_data_loss }
+}
+
+#[test]
+fn a_stale_mark_is_cleared_only_once_its_ticket_is_given_up() {
+    let (record, [mut east, _]) = protected();
+    (east.wants_alone, east.in_step) = (true, false);
+    let alone = record.advance(Mode::Sync, Reports(&[east.clone()])).unwrap();
+    assert_eq!(alone.stale, Some(east.ticket));
+
+    (east.wants_alone, east.in_step, east.record) = (false, true, Some(alone.clone()));
+    assert_eq!(alone.advance(Mode::Sync, Reports(&[east.clone()])), None);
+    east.ticket.count += 1;
+    assert_eq!(alone.advance(Mode::Sync, Reports(&[Report { record: Some(record), ..east.clone() }])), None);
+    assert_eq!(alone.advance(Mode::Sync, Reports(&[east])).unwrap().stale, None);
+}
+
+#[test]
+fn a_marked_record_takes_no_other_change() {
+    let (record, mut reports) = protected();
+    let marked = record.mark(mark(false, false), 0, Reports(&reports)).unwrap();
+    (reports[0].record, reports[0].wants_alone) = (Some(marked.clone()), true);
+    assert_eq!(marked.advance(Mode::Async, Reports(&reports)), None);
+    assert!(matches!(marked.mark(mark(true, true), 0, Reports(&reports)), Err(Refusal::Marked { .. })));
+}
+
+#[test]
+fn only_votes_under_the_very_mark_count() {
+    let (record, mut reports) = protected();
+    let marked = record.mark(mark(false, false), 0, Reports(&reports)).unwrap();
+    reports.iter_mut().for_each(|report| report.vote = Some(Vote::Yes));
+    reports[1].record = Some(marked.clone());
+    assert_eq!(marked.tally(Reports(&reports)), Tally::Draining("east".into()));
+    reports[0].record = Some(marked.clone());
+    assert_eq!(marked.tally(Reports(&reports)), Tally::Yes);
+    let swapped = marked.commit();
+    assert_eq!((swapped.epoch, swapped.active.as_str(), swapped.swap), (Epoch(2), "west", None));
+}
+
+#[test]
+fn a_failover_that_may_lose_writes_needs_leave() {
+    let (record, [_, west]) = protected();
+    let reports = Reports(std::slice::from_ref(&west));
+    assert!(record.needs_failover(reports));
+    assert!(record.mark(mark(true, false), 0, reports).is_ok());
+    for record in [Record { mode: Mode::Async, ..record.clone() }, Record { stale: Some(west.ticket), ..record }] {
+        assert_eq!(record.mark(mark(true, false), 0, reports), Err(Refusal::MayLoseWrites("west".into())));
+        assert!(record.mark(mark(true, true), 0, reports).is_ok());
+    }
+}
+
+#[test]
+fn no_leave_promotes_a_blank_half_copied_or_foreign_copy() {
+    let (record, [_, west]) = protected();
+    for bad in [
+        Report { fitness: Fitness::Unfit, ..west.clone() },
+        Report { volumes: Default::default(), ..west.clone() },
+        Report { log: LogName("another".into()), ..west },
+    ] {
+        assert_eq!(record.mark(mark(true, true), 0, Reports(&[bad])), Err(Refusal::Unfit("west".into())));
+    }
+}
+
+#[test]
+fn a_group_that_is_made_again_leads_from_the_site_that_led() {
+    let (record, mut reports) = protected();
+    reports[1].record = Some(record.commit());
+    let again = Record::found(SITES, Mode::Sync, Reports(&reports)).unwrap();
+    assert_eq!((again.active.as_str(), again.epoch), ("west", Epoch(3)));
+
+    let found = |reports: [Report; 2]| Record::found(SITES, Mode::Sync, Reports(&reports)).unwrap_err();
+    let [east, west] = protected().1;
+    let wiped = Report { log: LogName("new".into()), ..cold("east") };
+    assert_eq!(found([wiped, west.clone()]), Unfounded::LeaderMissing("east".into()));
+    assert_eq!(found([east.clone(), cold("west")]), Unfounded::JournalMissing("west".into(), "east".into()));
+    assert_eq!(found([east, Report { lineage: Some(LogName("another".into())), ..west }]), Unfounded::ForeignLogs);
+}
+
+#[test]
+fn a_new_pair_never_copies_a_blank_or_outdated_image_over_data() {
+    let (record, reports) = protected();
+    let add = |images: [Image; 2]| {
+        let mut reports = reports.clone();
+        reports.iter_mut().zip(images).for_each(|(report, image)| report.candidates = [("wal".into(), image)].into());
+        may_add("wal", &record, Reports(&reports))
+    };
+    assert_eq!(add([Image::Written, Image::Blank]), Ok(()));
+    assert_eq!(add([Image::Written, Image::Outdated]), Ok(()));
+    assert_eq!(add([Image::Blank, Image::Written]), Err(Withheld::WouldOverwrite("west".into())));
+    assert_eq!(add([Image::Outdated, Image::Written]), Err(Withheld::WouldOverwrite("west".into())));
+    assert_eq!(add([Image::Outdated, Image::Blank]), Err(Withheld::Outdated("east".into())));
+}

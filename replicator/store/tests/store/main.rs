@@ -1,0 +1,5 @@
+//! The store on a real filesystem. Power loss is the simulation's job.
+
+mod damage;
+mod formats;
+mod site;
