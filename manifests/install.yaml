@@ -410,6 +410,11 @@ spec:
                 items:
                   type: string
                 type: array
+              unrepairedBytes:
+                description: What the last finished comparison found to differ and did not repair. Above 0, the group is not Protected.
+                format: int64
+                minimum: 0.0
+                type: integer
               verify:
                 description: The progress and result of spec.verify.
                 properties:

@@ -5,6 +5,8 @@ use kube::core::ObjectMeta;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+const MAX_COMPLAINTS: usize = 10;
+
 /// An object of any kind.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[serde(untagged)]
@@ -18,8 +20,9 @@ pub enum Object {
 pub enum ManifestError {
     #[error(transparent)]
     Yaml(#[from] yaml::Error),
-    #[error("{object} is invalid: {cause}")]
-    Invalid { object: String, cause: String },
+    /// A line for each of the first few objects that are invalid.
+    #[error("{}", .0.join("\n"))]
+    Invalid(Vec<String>),
 }
 
 impl Object {
@@ -43,9 +46,13 @@ impl Object {
                 (Some(kind), Some(name)) => format!("{kind} {name:?}"),
                 _ => format!("document {}", index + 1),
             };
-            Self::parse(document).map_err(|cause| ManifestError::Invalid { object, cause })
+            Self::parse(document).map_err(|cause| format!("{object} is invalid: {cause}"))
         };
-        yaml::documents(text)?.into_iter().flat_map(items).enumerate().map(parse).collect()
+        let parsed: Vec<_> = yaml::documents(text)?.into_iter().flat_map(items).enumerate().map(parse).collect();
+        match parsed.iter().filter_map(|object| object.as_ref().err()).take(MAX_COMPLAINTS).collect::<Vec<_>>() {
+            complaints if complaints.is_empty() => Ok(parsed.into_iter().flatten().collect()),
+            complaints => Err(ManifestError::Invalid(complaints.into_iter().cloned().collect())),
+        }
     }
 
     /// One valid object, without its status.
