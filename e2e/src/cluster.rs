@@ -49,6 +49,20 @@ impl Cluster {
         Program::new(&["docker", "exec", node, "sh", "-ec", script, "sh"]).args(arguments)
     }
 
+    /// What the operator that leads shows at `/metrics`.
+    pub fn metrics(&self) -> String {
+        let leader = system(&["get", "lease/gemel-operator", "-o=jsonpath={.spec.holderIdentity}"]).run();
+        let path = format!("/api/v1/namespaces/{SYSTEM_NAMESPACE}/pods/{leader}:8080/proxy/metrics");
+        Program::new(&["kubectl", "get", "--raw", &path]).run()
+    }
+
+    /// Upgrades the release with one value changed, as in `logLevel=debug`.
+    pub fn upgrade(&self, value: &str) -> Undo {
+        let undo = Undo::new([install()]);
+        install().args(&["--set", value]).run();
+        undo
+    }
+
     pub fn uninstall(&self) -> Undo {
         let undo = Undo::new([install()]);
         Program::new(&["helm", "uninstall", "gemel", "-n", SYSTEM_NAMESPACE, "--wait", &timeout_flag()]).run();
@@ -81,7 +95,9 @@ impl Cluster {
             Program::new(&["docker", "inspect", format, node]).run().parse::<Ipv4Addr>().ok()
         });
         let nodes: Vec<_> = nodes.iter().map(String::as_str).collect();
-        let undo = Undo::new(nodes.iter().map(|node| Program::new(&["docker", "start", node])));
+        let starts = nodes.iter().map(|node| Program::new(&["docker", "start", node]));
+        let ready = Program::new(&["kubectl", "wait", "nodes", "--all", "--for=condition=Ready", &timeout_flag()]);
+        let undo = Undo::new(starts.chain([ready]));
         Program::new(&["docker", "kill"]).args(&nodes).run();
         undo
     }

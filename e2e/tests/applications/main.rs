@@ -2,7 +2,9 @@
 
 mod backing;
 mod certificates;
+mod commands;
 mod lifecycle;
+mod operator;
 mod postgres;
 mod refusals;
 mod volumes;

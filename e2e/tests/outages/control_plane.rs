@@ -45,6 +45,30 @@ fn writes_go_on_without_the_operator_and_the_api_server() {
 
 #[test]
 #[ignore = "SKIPPED: needs a cluster; run e2e/run"]
+fn an_upgrade_restarts_the_replicators_in_turn_under_a_running_application() {
+    let cluster = Cluster::exclusive();
+    let namespace = Namespace::new(&cluster, "upgrade");
+    namespace.apply(&[group("disks"), pair("data", "disks")]);
+    let writer = Writer::start(&namespace, "writer", "data");
+    namespace.wait("consistencygroup/disks", "Protected");
+
+    let _upgraded = cluster.upgrade("replicator.resources.requests.cpu=90m");
+    let [west, east] = ["west", "east"].map(|site| {
+        let pod = namespace.replicator("disks", site);
+        namespace.wait_for_field(&pod, ".spec.containers[0].resources.requests.cpu", "90m");
+        namespace.wait(&pod, "Ready");
+        namespace.get(&pod)
+    });
+    let standby_ran = west["status"]["containerStatuses"][0]["state"]["running"]["startedAt"].as_str().unwrap();
+    let active_made = east["metadata"]["creationTimestamp"].as_str().unwrap();
+    assert!(standby_ran <= active_made, "the standby ran at {standby_ran}, and the active went at {active_made}");
+    writer.goes_on();
+    namespace.verify("disks");
+    drop(namespace);
+}
+
+#[test]
+#[ignore = "SKIPPED: needs a cluster; run e2e/run"]
 fn uninstalling_under_a_running_database_and_installing_again_loses_nothing() {
     let cluster = Cluster::exclusive();
     let namespace = Namespace::new(&cluster, "reinstall");

@@ -1,6 +1,7 @@
-//! The active site is lost, and the application with it.
+//! All the nodes of a site are killed.
 
-use gemel_e2e::{Bank, Cluster, Namespace, ensure, eventually};
+use gemel_e2e::manifest::{group, pair};
+use gemel_e2e::{Bank, Cluster, Namespace, Writer, ensure, eventually};
 use serde_json::json;
 
 /// A count of committed transactions, and a time after the last of them, written as Kubernetes writes times.
@@ -72,4 +73,37 @@ fn postgres_recovers_from_an_async_copy_when_its_site_is_killed() {
     namespace.verify("bank");
     bank.restart();
     assert_eq!(bank.audit(), committed);
+}
+
+#[test]
+#[ignore = "SKIPPED: needs a cluster; run e2e/run"]
+fn a_lost_standby_holds_up_neither_writes_nor_deletions() {
+    let cluster = Cluster::exclusive();
+    let namespace = Namespace::new(&cluster, "standby");
+    let mut scratch = pair("scratch", "disks");
+    scratch["spec"]["reclaimPolicy"] = json!("Delete");
+    let mut pod = Writer::pod("writer", "data");
+    pod["spec"]["nodeSelector"] = json!({"topology.kubernetes.io/zone": "east"});
+    namespace.apply(&[group("disks"), pair("data", "disks"), scratch, pod]);
+    let writer = Writer::running(&namespace, "writer", "data");
+    namespace.wait("consistencygroup/disks", "Protected");
+
+    let killed = cluster.kill_zone("west");
+    writer.goes_on();
+    namespace.wait_for_field("consistencygroup/disks", ".status.phase", "Degraded");
+    namespace.remove("volumepair/scratch");
+    let count = writer.stop();
+    namespace.remove("consistencygroup/disks");
+    namespace.delete();
+    let retained = namespace.volumes().into_iter().filter(|it| it["spec"]["persistentVolumeReclaimPolicy"] == "Retain");
+    let mut pairs: Vec<_> = retained.map(|it| it["metadata"]["labels"]["gemel.dev/pair"].to_string()).collect();
+    pairs.sort();
+    assert_eq!(pairs, [r#""data""#, r#""data""#, "null", "null"], "each site keeps an image and its journal");
+
+    drop(killed);
+    namespace.create();
+    namespace.apply(&[group("disks"), pair("data", "disks")]);
+    let writer = Writer::start(&namespace, "writer", "data");
+    assert!(writer.found() >= count, "{count} numbers were durable, and {} are left", writer.found());
+    namespace.verify("disks");
 }

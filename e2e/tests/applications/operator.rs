@@ -1,0 +1,56 @@
+//! What the operator writes and shows when nothing happens.
+
+use gemel_e2e::manifest::{group, pair, plan};
+use gemel_e2e::{Cluster, Namespace, Program, ensure, eventually};
+use serde_json::json;
+
+#[test]
+#[ignore = "SKIPPED: needs a cluster; run e2e/run"]
+fn idle_objects_stand_still_beside_one_that_cannot_be_read() {
+    let cluster = Cluster::shared();
+    let namespace = Namespace::new(&cluster, "idle");
+    // The replicators need no more than this.
+    Program::new(&["kubectl", "label", "namespace", &namespace.name, "pod-security.kubernetes.io/enforce=restricted"])
+        .run();
+    let mut spoiled = group("spoiled");
+    spoiled["spec"]["sites"][0]["nodeSelector"] = json!({"topology.kubernetes.io/zone": "north"});
+    spoiled["spec"]["sites"][1]["nodeSelector"] = json!({"topology.kubernetes.io/zone": "south"});
+    namespace.apply(&[spoiled]);
+    namespace.wait_for_complaint("consistencygroup/spoiled", &["north"]);
+    // The schema takes any text for a log's id.
+    let record =
+        json!({"active": "east", "standby": "west", "epoch": 1, "revision": 1, "mode": "Sync", "logs": {"east": "?"}});
+    let patch = json!({"status": {"record": record}}).to_string();
+    namespace
+        .kubectl(&["patch", "consistencygroup/spoiled", "--subresource=status", "--type=merge", "-p", &patch])
+        .run();
+    namespace.wait_for_complaint("consistencygroup/spoiled", &["cannot read", "status.record.logs"]);
+
+    namespace.apply(&[group("disks"), pair("data", "disks"), plan("disks"), pair("orphan", "absent")]);
+    namespace.wait("volumepair/data", "Ready");
+    namespace.wait("swapplan/disks", "Ready");
+    namespace.wait_for_field("volumepair/data", ".status.phase", "Duplex");
+    let heartbeat = || {
+        let time = || namespace.field("consistencygroup/disks", ".status.consistencyTime");
+        let before = time();
+        eventually("the group's next heartbeat", || ensure(time() != before, &before));
+    };
+    let state = || {
+        let others = ["consistencygroup/spoiled", "volumepair/data", "volumepair/orphan", "swapplan/disks"];
+        let versions = others.map(|object| namespace.field(object, ".metadata.resourceVersion"));
+        (versions, namespace.field("consistencygroup/disks", ".status.conditions"))
+    };
+    let before = state();
+    heartbeat();
+    assert_eq!(state(), before);
+
+    let events = namespace.kubectl(&["events", "--for=consistencygroup/disks"]).run();
+    assert!(events.contains("site east leads epoch 1"), "{events}");
+    let metrics = cluster.metrics();
+    for sample in [
+        format!(r#"gemel_group_protected{{namespace="{}",group="disks"}} 1.0"#, namespace.name),
+        format!(r#"gemel_replicator_serving{{namespace="{}",group="disks",site="west"}} 0.0"#, namespace.name),
+    ] {
+        assert!(metrics.contains(&sample), "{sample} is not in {metrics}");
+    }
+}
