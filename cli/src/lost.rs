@@ -3,17 +3,22 @@
 use crate::table::{self, counted};
 use crate::{args::Format, backend::Backend, show};
 use anyhow::{Result, bail};
-use gemel_crds::{GroupLoss, Loss, LostWrite, SwapPlan};
+use gemel_crds::{GroupLoss, Loss, LostWrite, Outcome, SwapPlan};
 use serde_json::json;
 
 pub async fn run(backend: &impl Backend, name: &str, format: Option<Format>) -> Result<()> {
     let plan = backend.read::<SwapPlan>(name).await?;
-    let loss = match (backend.loss(name).await?, plan.last_swap()) {
+    // A request that moved nothing leaves the report of the swap before it.
+    let moved = plan.last_swap().filter(|last| last.outcome == Outcome::Committed && last.from != last.to);
+    let stored = backend.loss(name).await?.filter(|loss| moved.is_none_or(|last| last.id == loss.id));
+    let loss = match (stored, plan.last_swap()) {
         (Some(loss), _) => loss,
         (None, Some(last)) if last.lost_writes == Some(0) => {
             Loss { id: last.id.clone(), from: last.from.clone(), to: last.to.clone(), ..Loss::default() }
         }
-        (None, Some(_)) => bail!("the loss report of plan {name} has been deleted"),
+        (None, Some(_)) => {
+            bail!("the loss report of plan {name} is not stored; it was deleted, or the operator's log says why")
+        }
         (None, None) => bail!("plan {name} has not swapped yet"),
     };
     if let Some(format) = format {

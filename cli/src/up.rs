@@ -94,13 +94,15 @@ fn laggard<K: Kind>(object: &K) -> Option<Laggard> {
 /// Waits until everything is Ready and the binder offers every pair, and returns the pairs' names.
 pub async fn until_ready(local: &Local, timeout: &Span) -> Result<Vec<String>> {
     let began = Instant::now();
-    let (mut stuck, mut ready) = (None, None);
+    let (mut stuck, mut ready, mut told) = (None, None, String::new());
     loop {
         let groups = local.all::<ConsistencyGroup>().await?;
         let (pairs, mut plans) = (local.all::<VolumePair>().await?, local.all::<SwapPlan>().await?);
-        // A plan cannot be Ready while its group is suspended, and that was asked for.
-        let (suspended, copying): (Vec<_>, Vec<_>) = groups.iter().partition(|group| group.spec.suspend.is_some());
-        plans.retain(|plan| !suspended.iter().any(|group| plan.spec.groups.contains(&group.name_any())));
+        // A plan cannot be Ready until a person has resumed or repaired its group, which needs the group to be up.
+        let (held, copying): (Vec<_>, Vec<_>) = groups.iter().partition(|group| {
+            group.spec.suspend.is_some() || group.status.as_ref().is_some_and(|status| status.unrepaired_bytes > 0)
+        });
+        plans.retain(|plan| !held.iter().any(|group| plan.spec.groups.contains(&group.name_any())));
         let laggards = groups.iter().map(laggard).chain(pairs.iter().map(laggard)).chain(plans.iter().map(laggard));
         let mut laggards: Vec<_> = laggards.flatten().collect();
 
@@ -120,6 +122,9 @@ pub async fn until_ready(local: &Local, timeout: &Span) -> Result<Vec<String>> {
                 laggards.sort_by_key(|laggard| !laggard.lasting);
                 let lines: Vec<_> = laggards.iter().take(10).map(|laggard| laggard.text.as_str()).collect();
                 bail!("the processes are running, but not all is Ready:\n  {}", lines.join("\n  "));
+            } else if began.elapsed() > COURTESY && told != laggards[0].text {
+                told = laggards.swap_remove(0).text;
+                eprintln!("waiting for {told}");
             }
         }
         sleep(Local::POLL * (1 + pairs.len() as u32 / 50)).await;

@@ -33,7 +33,7 @@ pub struct GroupLoss {
     pub from: String,
     /// The epoch that the failover began.
     pub epoch: Epoch,
-    /// Whether the promoted site has made its report. Until then the fields below say nothing.
+    /// Whether a site has made its report. Until then the fields below say nothing.
     pub reported: bool,
     /// Whether the old site has returned and added what its journal knows.
     pub completed: bool,

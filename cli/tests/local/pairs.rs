@@ -76,6 +76,22 @@ fn deletions_end_though_the_standby_is_lost_for_good() {
 }
 
 #[test]
+fn a_pair_moves_to_another_group_only_once_it_has_left_both_sites() {
+    let local = Local::new();
+    local.up_with(&[group("old"), group("new"), pair("data", "old")]);
+    Client::open(&local.socket(), "data").write(0, b"moved");
+    local.run(&["suspend", "old"]);
+    local.run(&["delete", "vp", "data"]);
+    let moved = local.file_of(&[pair("data", "new")]);
+    assert!(local.fail(&["apply", "-f", &moved]).contains("before it has left group old at both sites"));
+    local.run(&["resume", "old"]);
+    until("it has left", || local.status("cg", "old")["removing"].is_null());
+    local.run(&["up", "-f", &moved]);
+    assert_eq!(Client::open(&local.socket(), "data").read(0, 5), b"moved");
+    local.assert_identical_after_down(&["data"]);
+}
+
+#[test]
 fn an_image_that_is_already_at_the_standby_is_not_overwritten_by_a_blank_one() {
     let local = Local::new();
     local.up_with(&[group("shop"), plan("shop", &["shop"])]);

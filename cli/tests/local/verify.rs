@@ -63,3 +63,16 @@ fn verify_fails_when_there_is_nothing_to_compare_with_and_leaves_no_repair_waiti
     assert!(message.contains("cannot compare") && message.contains("site west was killed"), "{message}");
     assert!(scene.json(&["get", "cg", GROUP])["spec"]["verify"].is_null());
 }
+
+#[test]
+fn damage_at_the_active_site_is_repaired_after_a_swap_that_must_be_asked_for_by_name() {
+    let scene = Scene::up(json!({}));
+    let mut script = Script::new(3);
+    script.write(&scene.socket(), 1 << 20);
+    damage(&scene, EAST, "a", 3 << 16);
+    scene.fail(&["verify", GROUP]);
+    scene.assert_refused(&["--to", WEST], "the copies differ");
+    scene.run(&["swap", GROUP, "--to", WEST, "--allow-data-loss"]);
+    scene.run(&["verify", GROUP, "--repair"]);
+    scene.assert_both_hold(&script);
+}

@@ -5,7 +5,7 @@ use super::roster::{Roster, Standing};
 use super::{Now, Seen, member};
 use crate::Obstacle;
 use gemel_control::{Link, Mode, Record, SecondaryLoss, Unfounded, Unprotected, VerifyReport};
-use gemel_crds::{GroupPhase, GroupStatus, Kind, PROTECTED, READY, SwapPlan};
+use gemel_crds::{Condition, GroupPhase, GroupStatus, Kind, PROTECTED, READY, SwapPlan, Truth};
 use std::collections::BTreeSet;
 
 /// `plans` are those that name the group, or have it in a swap.
@@ -27,6 +27,7 @@ pub fn status(seen: Seen, roster: &Roster, plans: &[&SwapPlan], now: Now) -> Gro
     next.epoch = next.record.as_ref().map(|record| record.epoch);
     next.removing = removing(seen, roster);
     if !seen.fresh {
+        withdraw_protection(seen, &mut next, now);
         return next;
     }
 
@@ -62,6 +63,18 @@ pub fn status(seen: Seen, roster: &Roster, plans: &[&SwapPlan], now: Now) -> Gro
         next.consistency_time = standby.consistency_time_micros.and_then(micro_time);
     }
     next
+}
+
+/// The conditions wait for fresh reports, but a record that lets a site go on alone must not wait with them.
+fn withdraw_protection(seen: Seen, next: &mut GroupStatus, now: Now) {
+    let alone = |record: &&Record| record.stale > seen.record().and_then(|old| old.stale);
+    let Some(record) = next.record.as_ref().filter(alone) else { return };
+    let obstacle = unprotected(seen, &Unprotected::CatchingUp(record.standby.clone()));
+    if let Some(old) = next.conditions.iter_mut().find(|old| old.type_ == PROTECTED && old.status == Truth::True) {
+        let new = condition(seen.group, PROTECTED, Err(obstacle), now);
+        *old = Condition { observed_generation: old.observed_generation, ..new };
+        next.phase = GroupPhase::Degraded;
+    }
 }
 
 fn ready(seen: Seen, record: &Record, swapping: bool) -> Verdict {

@@ -23,27 +23,57 @@ pub enum Step {
 }
 
 pub fn step(scope: &Scope) -> Option<Step> {
-    if let Some(attempt) = scope.plan.attempt()
-        && attempt.decision.as_ref().is_some_and(|decision| decision.outcome == Outcome::Committed)
-        && scope.loss.is_none_or(|loss| loss.id != attempt.request.id)
-    {
-        let groups = attempt.members.iter().filter(|member| member.failover).map(|member| GroupLoss {
-            group: member.group.clone(),
-            from: member.from.clone(),
-            epoch: Epoch(member.epoch.0 + 1),
-            ..GroupLoss::default()
-        });
-        let (id, from, to) = (attempt.request.id.clone(), attempt.from.clone(), attempt.request.site.clone());
-        return Some(Step::Store(Loss { id, from, to, lost_writes: 0, groups: groups.collect() }));
+    if let Some(outline) = outline(scope).filter(|outline| scope.loss.is_none_or(|loss| loss.id != outline.id)) {
+        return Some(Step::Store(outline));
     }
     let loss = scope.loss?;
     loss.groups.iter().enumerate().filter(|(_, part)| !part.completed).find_map(|(index, part)| {
-        let site = if part.reported { &part.from } else { &loss.to };
-        let report = scope.groups.get(part.group.as_str())?.reports.of(site)?;
+        let reports = scope.groups.get(part.group.as_str())?.reports;
+        let has_part = |site: &&String| {
+            reports.of(site).and_then(|report| report.loss.as_ref()).is_some_and(|said| said.epoch == part.epoch)
+        };
         // Until the promoted site serves, the binders may still replay what it lacks.
-        let ready = report.loss.as_ref()?.epoch == part.epoch && (part.reported || report.idle.is_none());
-        ready.then(|| Step::Fetch { index, site: site.clone() })
+        let serves = reports.of(&loss.to).is_some_and(|promoted| promoted.idle.is_none());
+        let site = match part.reported {
+            true => &part.from,
+            false if !serves => return None,
+            // One that restarts before it has stored its part never makes one. The swap has waited for it in vain.
+            false if !has_part(&&loss.to) && scope.plan.attempt().is_none() => &part.from,
+            false => &loss.to,
+        };
+        Some(site).filter(has_part).map(|site| Step::Fetch { index, site: site.clone() })
     })
+}
+
+/// The start of the report on the last swap that was decided, if that committed.
+fn outline(scope: &Scope) -> Option<Loss> {
+    let part = |group: &str, from: &str, epoch| GroupLoss {
+        group: group.into(),
+        from: from.into(),
+        epoch,
+        ..GroupLoss::default()
+    };
+    let (id, from, to, groups): (_, _, _, Vec<_>) = match scope.plan.attempt() {
+        Some(attempt) => {
+            attempt.decision.as_ref().filter(|decision| decision.outcome == Outcome::Committed)?;
+            let members = attempt.members.iter().filter(|member| member.failover);
+            let groups = members.map(|member| part(&member.group, &member.from, Epoch(member.epoch.0 + 1)));
+            (&attempt.request.id, &attempt.from, &attempt.request.site, groups.collect())
+        }
+        // The failover ended while the store refused its report, so only the replicators know its members now.
+        None => {
+            let last = scope.plan.last_swap().filter(|last| last.lost_writes.is_none())?;
+            let mut groups = Vec::new();
+            for (name, seen) in &scope.groups {
+                let (record, active) = (seen.record()?, seen.active().filter(|active| active.idle.is_none())?);
+                if active.loss.as_ref().is_some_and(|said| said.epoch == record.epoch) {
+                    groups.push(part(name, &record.standby, record.epoch));
+                }
+            }
+            (&last.id, &last.from, &last.to, Some(groups).filter(|groups| !groups.is_empty())?)
+        }
+    };
+    Some(Loss { id: id.clone(), from: from.clone(), to: to.clone(), lost_writes: 0, groups })
 }
 
 /// How many writes each group may list in a report of `bytes`.
@@ -57,16 +87,15 @@ pub fn count(loss: &Loss) -> Option<u64> {
 }
 
 /// Adds what the site that [`step`] named has said.
-pub fn absorb(loss: &mut Loss, index: usize, said: LossReport, room: usize) {
+pub fn absorb(loss: &mut Loss, index: usize, site: &str, said: LossReport, room: usize) {
     let (part, summary) = (&mut loss.groups[index], &said.summary);
-    let promoted = !part.reported;
-    if promoted {
+    let promoted = site == loss.to;
+    if !part.reported {
         (part.reported, part.replayed) = (true, summary.replayed);
         part.consistency_point = summary.consistency_point;
         part.consistency_time = micro_time(summary.consistency_time_micros);
-    } else {
-        part.completed = true;
     }
+    part.completed |= !promoted;
     if part.replayed && !promoted {
         return;
     }

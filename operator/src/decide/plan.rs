@@ -173,6 +173,7 @@ fn enlist(name: &str, seen: Seen, allow_data_loss: bool) -> Result<Member, Hindr
     let refusal = match record.mark(trial, seen.max_lag_millis(), seen.reports) {
         Ok(_) if !failover && seen.group.spec.suspend.is_some() => Unprotected::Suspending.into(),
         Ok(_) => {
+            check_standby(name, seen, failover, allow_data_loss)?;
             let (uid, from) = (seen.group.uid().unwrap_or_default(), record.active.clone());
             return Ok(Member { group: name.into(), uid, epoch: record.epoch, from, failover, revision: None });
         }
@@ -191,4 +192,25 @@ fn enlist(name: &str, seen: Seen, allow_data_loss: bool) -> Result<Member, Hindr
     };
     let lost = if failover { format!("site {} is out of service, and ", record.active) } else { String::new() };
     Err(Hindrance { obstacle: Obstacle::new(reason, format!("group {name}: {lost}{message}")), may_pass })
+}
+
+/// What the record does not know of the standby.
+fn check_standby(name: &str, seen: Seen, failover: bool, allow_data_loss: bool) -> Result<(), Hindrance> {
+    let Some(standby) = seen.standby() else { return Ok(()) };
+    let site = &standby.site;
+    if seen.status().is_some_and(|status| status.unrepaired_bytes > 0) && !allow_data_loss {
+        let advice = format!("repair them, or allow data loss to let the copy at site {site} lead");
+        return Err(lasting("CopiesDiffer", format!("group {name}: the copies differ; {advice}")));
+    }
+    let volumes = seen.active().filter(|_| !failover).into_iter().flat_map(|active| &active.volumes);
+    for (pair, volume) in volumes {
+        let there = standby.volumes.get(pair).and_then(|copy| copy.attachment.as_ref());
+        if let Some((here, there)) = volume.attachment.as_ref().zip(there)
+            && (here.generation, here.connected, there.connected) == (there.generation, true, false)
+        {
+            let message = format!("group {name}: node {} has no session with site {site}", here.node);
+            return Err(Hindrance { may_pass: true, ..lasting("NotArmed", message) });
+        }
+    }
+    Ok(())
 }

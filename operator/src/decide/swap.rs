@@ -141,9 +141,7 @@ pub(super) fn finish(scope: &Scope, attempt: &Attempt, progress: &mut Progress, 
     }
     let commits = decision.outcome == Outcome::Committed;
     let report = scope.loss.filter(|loss| loss.id == *id);
-    if commits && report.is_none() {
-        return None;
-    }
+    let fails_over = commits && attempt.members.iter().any(|member| member.failover);
     progress.decided.get_or_insert(now.steady);
     let idle = members.iter().find(|(_, seen)| {
         let active = seen.record().and_then(|record| record.current(&record.active, seen.reports));
@@ -158,8 +156,10 @@ pub(super) fn finish(scope: &Scope, attempt: &Attempt, progress: &mut Progress, 
         let protected = |record: &gemel_control::Record| record.protection(u64::MAX, seen.reports).is_ok();
         !commits || member.failover || (pause(seen).is_some() && seen.record().is_some_and(protected))
     });
-    let counted = report.is_none_or(|report| loss::count(report).is_some());
-    let done = progress.served.is_some() && counted && (calm || since(progress.served, now) > AFTERMATH);
+    // The store may refuse the report for good, so that too is waited for only so long.
+    let calm = calm && (!commits || report.is_some());
+    let lost_writes = if fails_over { report.and_then(loss::count) } else { Some(0) };
+    let done = progress.served.is_some() && lost_writes.is_some() && (calm || since(progress.served, now) > AFTERMATH);
     if !done && since(progress.decided, now) <= EFFECT {
         return None;
     }
@@ -177,7 +177,7 @@ pub(super) fn finish(scope: &Scope, attempt: &Attempt, progress: &mut Progress, 
         outcome: decision.outcome,
         message,
         pause_millis: u64::try_from(held.as_micros().div_ceil(1000)).unwrap_or(u64::MAX),
-        lost_writes: report.map_or(Some(0), loss::count),
+        lost_writes,
         time: time(now),
     })
 }

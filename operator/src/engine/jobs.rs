@@ -94,13 +94,13 @@ pub async fn extend_loss<D: Driver>(
     driver: &D,
     plan: &SwapPlan,
     mut report: Loss,
-    index: usize,
-    mut site: Control,
+    (index, site): (usize, String),
+    mut replicator: Control,
 ) -> StoredLoss {
     let room = loss::room(&report, D::MAX_LOSS_BYTES);
-    match fetch(&mut site, report.groups[index].epoch, room).await {
+    match fetch(&mut replicator, report.groups[index].epoch, room).await {
         Ok(said) => {
-            loss::absorb(&mut report, index, said, room);
+            loss::absorb(&mut report, index, &site, said, room);
             store_loss(driver, plan, report).await
         }
         Err(why) => or_later(plan, Err(StoreError::Failed(why))).await,

@@ -73,7 +73,7 @@ impl<D: Driver> Namespace<D> {
             let source = |index: usize, site: &String| {
                 let (loss, group) = (scope.loss?, &scope.loss?.groups[index].group);
                 let address = self.surroundings.get(group)?.addresses.get(site)?;
-                Some((loss.clone(), index, Control::new(self.tls.clone(), &self.name, group, address)))
+                Some((loss.clone(), (index, site.clone()), Control::new(self.tls.clone(), &self.name, group, address)))
             };
             let (outline, source) = match step {
                 Some(loss::Step::Store(outline)) => (Some(outline), None),
@@ -83,7 +83,7 @@ impl<D: Driver> Namespace<D> {
             self.jobs.spawn(async move {
                 let stored = match (outline, source) {
                     (Some(outline), _) => jobs::store_loss(&*driver, &plan, outline).await,
-                    (_, Some((loss, index, site))) => jobs::extend_loss(&*driver, &plan, loss, index, site).await,
+                    (_, Some((loss, part, site))) => jobs::extend_loss(&*driver, &plan, loss, part, site).await,
                     (None, None) => jobs::read_loss(&*driver, &plan).await,
                 };
                 Done::Loss(plan, stored)

@@ -90,10 +90,16 @@ fn respecified(old: &Object, spec: Value) -> Result<Value, String> {
 /// Checks what no single object shows.
 pub fn check_together<'a>(objects: impl Iterator<Item = &'a Object>) -> Result<(), String> {
     let (mut pairs, mut processes) = (BTreeMap::<&str, usize>::new(), BTreeMap::new());
+    let (mut owners, mut leaving) = (BTreeMap::new(), Vec::new());
     for object in objects {
         match object {
-            Object::Pair(pair) => *pairs.entry(&pair.spec.group).or_default() += 1,
+            Object::Pair(pair) => {
+                *pairs.entry(&pair.spec.group).or_default() += 1;
+                owners.insert(object.name(), &pair.spec.group);
+            }
             Object::Group(group) => {
+                leaving
+                    .extend(group.status.iter().flat_map(|status| &status.removing).map(|pair| (pair, object.name())));
                 for process in group.spec.site_names().map(|site| replicator_name(&object.name(), site)) {
                     if let Some(other) = processes.insert(process.clone(), object.name()) {
                         let name = object.name();
@@ -102,6 +108,12 @@ pub fn check_together<'a>(objects: impl Iterator<Item = &'a Object>) -> Result<(
                 }
             }
             Object::Plan(_) => {}
+        }
+    }
+    // An image's path does not have the group in it, so both groups would write to one file.
+    for (pair, old) in leaving {
+        if let Some(new) = owners.get(pair).filter(|new| ***new != old) {
+            return Err(format!("pair {pair} cannot be in group {new} before it has left group {old} at both sites"));
         }
     }
     match pairs.into_iter().find(|(_, count)| *count > MAX_PAIRS) {

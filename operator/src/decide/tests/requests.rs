@@ -2,7 +2,7 @@
 
 use super::scene::{EAST, Scene, WEST, object};
 use crate::decide::{loss, member};
-use gemel_control::{Fitness, Link, LogName, LossReport, Suspend, Vote};
+use gemel_control::{AttachmentReport, Fitness, Generation, Link, LogName, LossReport, Suspend, Vote};
 use gemel_crds::{GENERATED_ID_PREFIX, Kind, Outcome, READY, Truth};
 use serde_json::json;
 
@@ -167,9 +167,32 @@ fn a_failover_needs_only_the_standbys_vote_and_leaves_the_old_site_stale() {
         assert!(scene.groups[0].record().stale.is_some());
 
         assert_eq!(scene.plan.last_swap(), None, "the outcome waits for the loss report");
-        loss::absorb(scene.loss.as_mut().unwrap(), 0, LossReport::default(), 10);
+        loss::absorb(scene.loss.as_mut().unwrap(), 0, WEST, LossReport::default(), 10);
         let last = scene.finish();
         assert_eq!((last.outcome, last.lost_writes), (Outcome::Committed, Some(0)));
         assert_eq!(last.message.contains("may go on taking writes"), allow_data_loss);
+    }
+}
+
+#[test]
+fn a_plan_is_not_ready_while_a_binder_has_no_session_with_the_standby() {
+    let mut scene = Scene::new(&["Sync"]);
+    scene.groups[0].hold("data");
+    for (site, connected) in [(EAST, true), (WEST, false)] {
+        let holder = AttachmentReport { node: "n1".into(), generation: Generation(1), connected };
+        scene.groups[0].site(site).volumes.get_mut("data").unwrap().attachment = Some(holder);
+    }
+    scene.settle(Vote::Yes);
+    assert_eq!(scene.plan.condition(READY).unwrap().reason, "NotArmed");
+    assert_refused(scene, WEST, false, "node n1 has no session with site west");
+}
+
+#[test]
+fn a_copy_that_is_known_to_differ_leads_only_with_loss_allowed() {
+    let mut scene = Scene::new(&["Sync"]);
+    scene.groups[0].stored.status.as_mut().unwrap().unrepaired_bytes = 4096;
+    for (id, allow_data_loss, outcome) in [("one", false, Outcome::Refused), ("two", true, Outcome::Committed)] {
+        scene.ask(id, WEST, allow_data_loss);
+        assert_eq!(scene.finish().outcome, outcome);
     }
 }

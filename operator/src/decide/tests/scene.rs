@@ -40,6 +40,8 @@ impl Group {
             fitness: Fitness::Whole,
             ticket: Ticket { incarnation: 1, count: 1 },
             in_step: true,
+            // A copy that holds nothing is never promoted.
+            volumes: [("first".into(), VolumeReport::default())].into(),
             ..Report::default()
         };
         Self {
@@ -124,6 +126,7 @@ pub struct Scene {
     pub groups: Vec<Group>,
     pub progress: Progress,
     pub loss: Option<Loss>,
+    pub stores_reports: bool,
     pub now: Now,
 }
 
@@ -144,6 +147,7 @@ impl Scene {
             groups: names.iter().zip(modes).map(|(name, mode)| Group::new(name, mode)).collect(),
             progress: Progress::default(),
             loss: None,
+            stores_reports: true,
             now: Now { wall: Timestamp::from_second(1_800_000_000).unwrap(), steady: Instant::now() },
         }
     }
@@ -168,7 +172,7 @@ impl Scene {
     }
 
     pub fn decide_plan(&mut self) {
-        if let Some(loss::Step::Store(outline)) = loss::step(&self.scope()) {
+        if let Some(loss::Step::Store(outline)) = loss::step(&self.scope()).filter(|_| self.stores_reports) {
             self.loss = Some(outline);
         }
         let mut progress = self.progress.clone();

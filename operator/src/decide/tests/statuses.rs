@@ -138,6 +138,7 @@ fn a_blank_volume_is_not_copied_over_data() {
 #[test]
 fn a_pair_beyond_the_limit_is_left_out_and_costs_the_group_nothing() {
     let mut scene = Scene::new(&["Sync"]);
+    scene.groups[0].reports.iter_mut().for_each(|report| report.volumes.clear());
     for name in (0..MAX_PAIRS).map(|index| format!("pair-{index}")) {
         scene.groups[0].create_pair(&name);
         scene.groups[0].hold(&name);
@@ -219,8 +220,7 @@ fn copies_that_differ_are_not_protected_until_a_comparison_ends_well() {
         scene.settle(Vote::Yes);
         assert_eq!(scene.groups[0].stored.holds(PROTECTED), protected, "{id}, done: {done}");
         assert_eq!(scene.groups[0].orders().verify.is_none(), done);
-        // The damage may be at the active site, and a swap is then the way to the good copy.
-        assert!(scene.plan.holds(READY));
+        assert_eq!(scene.plan.holds(READY), protected);
     }
 }
 
@@ -231,4 +231,13 @@ fn a_group_is_suspended_as_soon_as_either_site_says_so() {
     scene.groups[0].site(WEST).link = Link::Suspended(SuspendCause::Requested);
     scene.settle(Vote::Yes);
     assert_eq!((phase(&scene), scene.groups[0].pair("data").phase), (GroupPhase::Suspended, PairPhase::Suspended));
+}
+
+#[test]
+fn no_stored_status_lets_a_site_go_on_alone_and_says_protected() {
+    let mut scene = with_pair("Sync");
+    (scene.groups[0].fresh, scene.groups[0].site(EAST).wants_alone) = (false, true);
+    scene.decide_groups();
+    assert!(scene.groups[0].record().stale.is_some());
+    assert_eq!((scene.groups[0].condition(PROTECTED).status, phase(&scene)), (Truth::False, GroupPhase::Degraded));
 }
