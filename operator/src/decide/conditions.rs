@@ -44,6 +44,7 @@ pub fn unprotected(seen: Seen, why: &Unprotected) -> Obstacle {
         Unprotected::ColdLog(_) => "ColdJournal",
         Unprotected::DiskFault(..) => "DiskFault",
         Unprotected::NotServing(..) => "NotServing",
+        Unprotected::RecordBehind => "RecordBehind",
         Unprotected::LinkDown => "LinkDown",
         Unprotected::Suspending => "Suspending",
         Unprotected::Suspended(_) => "Suspended",

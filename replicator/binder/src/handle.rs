@@ -9,6 +9,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, PoisonError};
 use tokio::sync::{mpsc, oneshot};
 
+/// The most zeros in one entry, so that reads get their turn on a disk that has to write them.
+const MAX_ZEROS_BYTES: u64 = 64 << 20;
+
 /// How to reach one group.
 #[derive(Clone)]
 pub struct Config {
@@ -126,7 +129,11 @@ impl Volume {
 
     /// Makes a range read as zeros, and frees its space where the backing volume can.
     pub async fn zero(&self, offset: u64, length: u64) -> Result<(), Error> {
-        self.change(offset, Content::Zeros(length)).await
+        let end = offset.checked_add(length).filter(|&end| end <= self.size).ok_or(Error::OutOfRange)?;
+        for start in (offset..end).step_by(MAX_ZEROS_BYTES as usize) {
+            self.change(start, Content::Zeros(MAX_ZEROS_BYTES.min(end - start))).await?;
+        }
+        Ok(())
     }
 
     /// Waits until every write that has completed is as durable as the group's mode promises.

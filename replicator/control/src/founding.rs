@@ -2,17 +2,19 @@
 
 use crate::{Epoch, Fitness, Image, Mode, Record, Report, Reports, Ticket};
 
+const START_OVER: &str = "discard both journals and the backing volumes of the site to be overwritten";
+
 /// Why a group gets no record.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Unfounded {
     #[error("waiting for the replicator at site {0}")]
     Waiting(String),
-    #[error("the two journals hold unrelated histories; delete the journal claim of the site to be overwritten")]
+    #[error("the two journals hold unrelated histories; {START_OVER}")]
     ForeignLogs,
-    #[error("site {0} led when this group last ran, and its journal is not here; restore that volume")]
+    #[error("site {0} led when this group last ran, and its journal is not here; restore that volume, or {START_OVER}")]
     LeaderMissing(String),
     #[error(
-        "site {0} has a new journal, so nothing shows that site {1} still has the newest data; restore that journal"
+        "site {0} has a new journal, so nothing shows that site {1} still has the newest data; restore that journal, or {START_OVER}"
     )]
     JournalMissing(String, String),
 }
@@ -63,7 +65,7 @@ pub enum Withheld {
     #[error("site {0} cannot use the volume: {1}")]
     Unusable(String, String),
     #[error(
-        "site {0} holds data that the active site's blank or outdated volume would overwrite; swap to {0} first, or delete its backing volume"
+        "site {0} holds data that may be newer than the active site's; delete the backing volume of the site to be overwritten, and swap to the other"
     )]
     WouldOverwrite(String),
     #[error(
@@ -80,10 +82,10 @@ pub fn may_add(pair: &str, record: &Record, reports: Reports) -> Result<(), With
         Some(image) => Ok(image),
     };
     match (image(&record.active)?, image(&record.standby)?) {
-        (Image::Blank, Image::Written | Image::Outdated) | (Image::Outdated, Image::Written | Image::Device) => {
-            Err(Withheld::WouldOverwrite(record.standby.clone()))
-        }
-        (Image::Outdated, _) => Err(Withheld::Outdated(record.active.clone())),
-        _ => Ok(()),
+        (Image::Partial, Image::Blank | Image::Partial) => Err(Withheld::Outdated(record.active.clone())),
+        (_, Image::Blank) | (Image::Written | Image::Left { .. }, Image::Partial) => Ok(()),
+        (Image::Left { at: own, .. }, Image::Left { at: theirs, .. }) if own >= theirs => Ok(()),
+        (Image::Left { last: true, .. }, Image::Written) => Ok(()),
+        _ => Err(Withheld::WouldOverwrite(record.standby.clone())),
     }
 }

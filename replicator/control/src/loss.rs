@@ -21,7 +21,7 @@ pub struct LossSummary {
     pub unlisted_through: Option<u64>,
     /// The binders replayed all that the promoted copy lacked, so no completed write was lost and none is listed.
     pub replayed: bool,
-    /// How many writes are listed.
+    /// How many writes are known to be lost. The first 100,000 are listed.
     pub writes: u64,
 }
 

@@ -13,6 +13,8 @@ pub enum Unprotected {
     DiskFault(String, String),
     #[error("site {0} does not serve: {1}")]
     NotServing(String, Idle),
+    #[error("the stored record is older than the replicators', and is being brought up to date")]
+    RecordBehind,
     #[error("the sites are not connected")]
     LinkDown,
     #[error("the copy is being suspended")]
@@ -32,6 +34,9 @@ pub enum Unprotected {
 impl Record {
     /// Succeeds if the standby could take over with every flushed write (Sync) or within `max_lag_millis` (Async).
     pub fn protection(&self, max_lag_millis: u64, reports: Reports) -> Result<(), Unprotected> {
+        if self.is_behind(reports) {
+            return Err(Unprotected::RecordBehind);
+        }
         let healthy = |site: &String| {
             let report = reports.of(site).ok_or_else(|| Unprotected::Unreachable(site.clone()))?;
             let fault = report.fault.iter().chain(report.volumes.values().flat_map(|volume| &volume.fault)).next();

@@ -59,7 +59,9 @@ impl<'a> Reports<'a> {
 impl Record {
     /// The next record that `reports` and the wanted `mode` call for, if any.
     pub fn advance(&self, mode: Mode, reports: Reports) -> Option<Record> {
-        if self.swap.is_some() {
+        if self.is_behind(reports) {
+            return self.catch_up(reports);
+        } else if self.swap.is_some() {
             return None;
         }
         let mut next = self.clone();
@@ -80,6 +82,25 @@ impl Record {
             next.stale = next.stale.max(self.stale).max(Some(Ticket::default()));
         }
         (next != *self).then(|| Record { revision: self.revision + 1, ..next })
+    }
+
+    /// The records that this one's journals hold.
+    fn held<'a>(&self, reports: Reports<'a>) -> impl Iterator<Item = &'a Record> {
+        reports.0.iter().filter(|report| self.names(report)).flat_map(|report| &report.record)
+    }
+
+    /// Whether a replicator holds a later record, as it does after the store was restored from a backup.
+    pub(crate) fn is_behind(&self, reports: Reports) -> bool {
+        self.held(reports).any(|held| held.revision > self.revision)
+    }
+
+    fn catch_up(&self, reports: Reports) -> Option<Record> {
+        let newest = self.held(reports).chain([self]).max_by_key(|record| (record.epoch, record.revision))?;
+        let revision = self.held(reports).map(|held| held.revision).max()? + 1;
+        // A site that is not heard may have had the decision of a swap, or a stale mark.
+        let settled = newest.swap.is_none() || self.held(reports).count() == 2;
+        let stale = newest.stale.max(Some(Ticket::default()));
+        settled.then(|| Record { revision, stale, swap: None, ..newest.clone() })
     }
 
     /// Whether `report` comes from the journal that is recorded for its site.

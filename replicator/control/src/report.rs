@@ -1,6 +1,6 @@
 //! What a replicator tells the operator.
 
-use crate::{Generation, LogName, LossSummary, Record, Ticket};
+use crate::{Epoch, Generation, LogName, LossSummary, Record, Ticket};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -64,7 +64,7 @@ pub enum Idle {
     Unconfirmed,
     #[error("the other site has a newer epoch")]
     Deposed,
-    #[error("its copy is incomplete; restore the missing volume, or fail over")]
+    #[error("its copy is incomplete; restore the missing volume, delete its pair, or fail over")]
     Incomplete,
     #[error("it has lost writes that the standby holds; fail over to keep them")]
     Behind,
@@ -162,14 +162,15 @@ pub struct AttachmentReport {
 pub enum Image {
     /// It is not mounted, or cannot be opened.
     Unusable(String),
-    /// No file yet, or one with no data.
+    /// No file yet, a file with no data, or a device that begins with zeros.
     Blank,
-    /// A file with data.
+    /// Data of which this site's journal knows nothing.
     Written,
-    /// A block device, whose holes cannot be seen.
-    Device,
-    /// Left half-copied or out of date when its pair was removed.
-    Outdated,
+    /// It was whole when its pair left the group here, in this epoch and after this entry. Unless it is `last`,
+    /// the other site may have written to the pair later.
+    Left { at: (Epoch, u64), last: bool },
+    /// It was half-copied when its pair left the group.
+    Partial,
 }
 
 /// The progress and result of a comparison.

@@ -56,7 +56,9 @@ impl Record {
         let site = self.standby.clone();
         let Some(standby) = reports.of(&site) else { return Err(Unprotected::Unreachable(site).into()) };
         let set_aside = standby.volumes.values().any(|volume| volume.fault.is_some());
-        if let Some(fault) = &standby.fault {
+        if self.is_behind(reports) {
+            Err(Unprotected::RecordBehind.into())
+        } else if let Some(fault) = &standby.fault {
             Err(Unprotected::DiskFault(site, fault.clone()).into())
         } else if !self.names(standby) || standby.fitness == Fitness::Unfit || standby.volumes.is_empty() {
             Err(Refusal::Unfit(site))

@@ -114,9 +114,38 @@ fn a_new_pair_never_copies_a_blank_or_outdated_image_over_data() {
         reports.iter_mut().zip(images).for_each(|(report, image)| report.candidates = [("wal".into(), image)].into());
         may_add("wal", &record, Reports(&reports))
     };
-    assert_eq!(add([Image::Written, Image::Blank]), Ok(()));
-    assert_eq!(add([Image::Written, Image::Outdated]), Ok(()));
-    assert_eq!(add([Image::Blank, Image::Written]), Err(Withheld::WouldOverwrite("west".into())));
-    assert_eq!(add([Image::Outdated, Image::Written]), Err(Withheld::WouldOverwrite("west".into())));
-    assert_eq!(add([Image::Outdated, Image::Blank]), Err(Withheld::Outdated("east".into())));
+    let left = |number, last| Image::Left { at: (Epoch(1), number), last };
+    for images in [
+        [Image::Blank, Image::Blank],
+        [Image::Written, Image::Blank],
+        [left(5, false), Image::Partial],
+        [left(5, true), left(5, true)],
+        [left(5, true), left(4, false)],
+        [left(5, true), Image::Written],
+    ] {
+        assert_eq!(add(images.clone()), Ok(()), "{images:?}");
+    }
+    for images in [
+        [Image::Blank, Image::Written],
+        [Image::Blank, left(5, false)],
+        [Image::Written, Image::Written],
+        [Image::Written, left(5, true)],
+        [Image::Partial, left(5, false)],
+        [left(4, true), left(5, false)],
+        [left(5, false), Image::Written],
+    ] {
+        assert_eq!(add(images.clone()), Err(Withheld::WouldOverwrite("west".into())), "{images:?}");
+    }
+    assert_eq!(add([Image::Partial, Image::Blank]), Err(Withheld::Outdated("east".into())));
+}
+
+#[test]
+fn a_record_restored_from_a_backup_catches_up_with_the_replicators() {
+    let (restored, mut reports) = protected();
+    let newer = Record { revision: 9, ..restored.commit() };
+    reports.iter_mut().for_each(|report| report.record = Some(newer.clone()));
+    assert_eq!(restored.protection(0, Reports(&reports)), Err(Unprotected::RecordBehind));
+    assert_eq!(restored.mark(mark(true, true), 0, Reports(&reports[1..])), Err(Unprotected::RecordBehind.into()));
+    let next = restored.advance(Mode::Sync, Reports(&reports[1..])).unwrap();
+    assert_eq!(next, Record { revision: 10, stale: Some(Ticket::default()), ..newer });
 }

@@ -11,8 +11,8 @@ use gemel_control::Fitness;
 use gemel_store::{
     Cursor, Error, ImageDone, ImageJob, JournalJob, Rebase, Recovered, Survey, batch_bytes, max_batch_bytes,
 };
-use gemel_wire::{BlockMap, Change, Entry, Extent, Ledger, Op, Volume};
-use std::collections::{BTreeMap, VecDeque};
+use gemel_wire::{BlockMap, Change, Content, Entry, Extent, Ledger, Op, Volume, VolumeId};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 /// The most journal between two checkpoints, which bounds the time and memory of a restart.
 const CHECKPOINT_BYTES: u64 = 32 << 20;
@@ -24,6 +24,7 @@ pub enum Move {
     Rebase(Box<Rebase>),
     RollBack,
     Rebuild,
+    Abandon(BTreeSet<VolumeId>),
 }
 
 pub struct Log {
@@ -50,6 +51,7 @@ pub struct Log {
     pub closing: bool,
     entries: VecDeque<Entry>,
     entry_bytes: u64,
+    zero_bytes: u64,
     unjournaled_bytes: u64,
     index: VecDeque<Cursor>,
     /// How many entries are in the batch that is being appended, or that failed.
@@ -79,6 +81,7 @@ impl Log {
             closing: false,
             entries: VecDeque::new(),
             entry_bytes: 0,
+            zero_bytes: 0,
             unjournaled_bytes: 0,
             index: VecDeque::new(),
             batch: None,
@@ -105,6 +108,11 @@ impl Log {
     /// What the entries that are not applied yet cost.
     pub fn bytes(&self) -> u64 {
         self.entry_bytes
+    }
+
+    /// Whether it takes another write. Zeros cost no memory, but reads wait while a disk writes them.
+    pub fn has_room(&self, limit_bytes: u64) -> bool {
+        self.entry_bytes < limit_bytes && self.zero_bytes < 8 * limit_bytes
     }
 
     /// Whether every entry is in the images, and nothing is about to change that.
@@ -143,6 +151,7 @@ impl Log {
         }
         self.ledger.apply(&entry);
         self.entry_bytes += entry.op.cost();
+        self.zero_bytes += zeros(&entry);
         self.unjournaled_bytes += entry.op.cost();
         self.entries.push_back(entry);
     }
@@ -179,6 +188,16 @@ impl Log {
         self.moving = Some(what);
     }
 
+    /// Stops counting the missing or half-copied images of `pairs` against this copy.
+    pub fn abandon(&mut self, pairs: &BTreeSet<String>) {
+        let lacking = self.survey.gaps.iter().filter(|(_, gap)| gap.aside.is_none()).map(|(id, _)| id);
+        let named = |id: &VolumeId| self.ledger.volumes.get(id).is_some_and(|volume| pairs.contains(&volume.name));
+        let volumes: BTreeSet<_> = self.survey.absent.keys().chain(lacking).copied().filter(named).collect();
+        if !volumes.is_empty() {
+            self.moving.get_or_insert(Move::Abandon(volumes));
+        }
+    }
+
     pub fn is_moving(&self) -> bool {
         self.moving.is_some()
     }
@@ -194,6 +213,7 @@ impl Log {
                     Move::Rebase(rebase) => ImageJob::Rebase(rebase.clone()),
                     Move::RollBack => ImageJob::RollBack { end: self.durable },
                     Move::Rebuild => ImageJob::Rebuild,
+                    Move::Abandon(volumes) => ImageJob::Abandon(volumes.clone()),
                 };
                 io.image(Purpose::Move, job);
             }
@@ -216,7 +236,9 @@ impl Log {
         if !self.append.is_ready(io.uptime()) {
             return;
         }
-        if self.batch.is_none() && self.moving.is_none() {
+        // A restart holds all of this in memory, so it must not grow while checkpoints fail.
+        let unsaved = self.durable.offset.saturating_sub(self.survey.saved.offset);
+        if self.batch.is_none() && self.moving.is_none() && unsaved < 4 * CHECKPOINT_BYTES {
             let (limit, mut cost) = (max_batch_bytes(self.capacity), 0);
             let room = self.survey.retained.offset + self.capacity - self.durable.offset;
             let fits = |entry: &&Entry| {
@@ -285,6 +307,7 @@ impl Log {
         };
         while let Some(entry) = self.entries.pop_front_if(|entry| entry.number() <= through.number) {
             self.entry_bytes -= entry.op.cost();
+            self.zero_bytes -= zeros(&entry);
         }
         self.leaving.retain(|&number, _| number > through.number);
         Some((checked, differing))
@@ -303,7 +326,11 @@ impl Log {
             self.durable_time_micros = self.ledger.time_micros;
             (self.floor, self.released) = (self.survey.floor, self.durable.number);
             (self.entries, self.index, self.leaving) = Default::default();
-            (self.entry_bytes, self.unjournaled_bytes, self.apply) = Default::default();
+            (self.entry_bytes, self.zero_bytes, self.unjournaled_bytes, self.apply) = Default::default();
         }
     }
+}
+
+fn zeros(entry: &Entry) -> u64 {
+    if let Some(Change { content: Content::Zeros(length), .. }) = entry.op.change() { *length } else { 0 }
 }

@@ -165,6 +165,12 @@ impl Machine {
         {
             self.site.io.journal(JournalJob::SaveOrders(orders.clone().into()));
         }
+        // A move makes the standby deaf, so it must wait for a moment without a stream.
+        if let Some(orders) = &self.orders
+            && !matches!(&self.role, Role::Standby(standby) if standby.has_stream())
+        {
+            self.site.log.abandon(&orders.remove);
+        }
         self.take_role();
         let Self { site, role, orders, .. } = self;
         let mut hurried = site.stopping;

@@ -153,10 +153,17 @@ impl World {
         Ok(None)
     }
 
+    /// A restarted site tells the binders of its last milestone, committed or not, and no replay can go without it.
+    fn loses_old_milestone(&mut self, record: &Record) -> Verdict<bool> {
+        let leader = usize::from(record.active != SITES[0]);
+        let Some(((old, _), (new, _))) = self.recover(leader)?.zip(self.recover(1 - leader)?) else { return Ok(false) };
+        Ok(old.ledger.milestone.term < old.ledger.head().term && !new.ledger.history.holds(old.ledger.milestone))
+    }
+
     fn commit(&mut self, record: &Record) -> Verdict<Record> {
         let mark = record.swap.as_ref().filter(|mark| mark.failover);
         let allowed = mark.is_some_and(|mark| mark.allow_data_loss);
-        self.faults.may_fail_devices |= allowed;
+        self.faults.may_fail_devices |= allowed || (mark.is_some() && self.loses_old_milestone(record)?);
         if allowed && (record.mode == Mode::Async || record.stale.is_some()) {
             let kept = self.recover(usize::from(record.standby != SITES[0]))?.map(|(_, held)| held);
             self.chronicle.forfeit(record.epoch, &kept.unwrap_or_default());

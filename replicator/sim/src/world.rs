@@ -54,7 +54,8 @@ impl World {
             window_bytes: kib(&[64, 256]),
             copy_bytes: kib(&[16, 64]),
         };
-        let journal_bytes = kib(&[256, 512, 2048]);
+        // With a power of two, one flipped bit can move an old batch to a later lap, where it looks like damage.
+        let journal_bytes = kib(&[252, 508, 2044]);
         let mut chronicle = Chronicle::default();
         Self {
             now: Duration::ZERO,

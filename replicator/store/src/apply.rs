@@ -8,7 +8,7 @@ use crate::ring::max_batch_bytes;
 use crate::state::State;
 use crate::undo::Undo;
 use crate::{Cursor, Error, ImageDone, Policy, Replica};
-use gemel_control::{BLOCK_BYTES, Image, WhenFull};
+use gemel_control::{BLOCK_BYTES, WhenFull};
 use gemel_wire::{BlockMap, Blocks, Content, DIGEST_BYTES, Entry, Extent, Op, Volume, VolumeId, digests};
 use std::{io::ErrorKind::StorageFull, mem};
 
@@ -46,7 +46,8 @@ impl Replica {
                     let volume = Volume::new(name.clone(), entry.position, *size_bytes, *used);
                     let own = *source == self.log;
                     // Only a blank volume can be made from nothing.
-                    let kept = own && (!used || self.shelf.probe(name, *size_bytes)?.used);
+                    let kept =
+                        own && (!used || self.shelf.is_device(name) || self.shelf.probe(name, *size_bytes)?.used);
                     if kept {
                         self.shelf.get(&volume)?;
                     }
@@ -112,14 +113,19 @@ impl Replica {
         let mut touched = BlockMap::default();
         entries.iter().filter_map(|entry| entry.op.change()).for_each(|change| touched.insert(change.extent()));
         touched.retain(|volume| fallback.ledger.volumes.contains_key(&volume) && !fallback.spoiled.contains(&volume));
-        let opened = self.undo.take().map_or_else(|| Undo::open(&self.folder, fallback), Ok);
+        let open =
+            || Undo::add_ballast(&self.folder, self.ring.capacity).and_then(|()| Undo::open(&self.folder, fallback));
+        let opened = self.undo.take().map_or_else(open, Ok);
         let result = opened.and_then(|mut undo| {
             let result = self.extend_undo(&mut undo, &touched, policy);
             self.undo = Some(undo);
             result
         });
         match result {
-            Err(error) if error.is(StorageFull) => Ok(false),
+            Err(error) if error.is(StorageFull) => {
+                Undo::drop_ballast(&self.folder);
+                Ok(false)
+            }
             other => other,
         }
     }
@@ -144,7 +150,7 @@ impl Replica {
                         break;
                     }
                     cost += batch[before..].iter().map(|old| old.cost()).sum::<u64>();
-                    if undo.bytes + cost > policy.reserve_bytes {
+                    if self.salvage_bytes + undo.bytes + cost > policy.reserve_bytes {
                         return Ok(false);
                     }
                     if cost >= max_batch_bytes(u64::MAX) / 2 {
@@ -161,11 +167,12 @@ impl Replica {
 /// Takes up the image of a volume that has come into the ledger. Unless it is `kept`, it must be copied.
 pub(crate) fn admit(state: &mut State, shelf: &Shelf, id: VolumeId, kept: bool) {
     let Some(volume) = state.core.ledger.volumes.get(&id) else { return };
-    state.core.outdated.remove(&volume.name);
+    state.core.departed.remove(&volume.name);
     state.core.backings.insert(volume.name.clone(), shelf.backing(&volume.name));
     if !kept {
         // What is there already may be an earlier copy, most of which need not cross the link again.
-        let blank = shelf.probe(&volume.name, volume.size_bytes).is_ok_and(|found| found.image == Image::Blank);
+        let blank = !shelf.is_device(&volume.name)
+            && shelf.probe(&volume.name, volume.size_bytes).is_ok_and(|found| !found.used);
         let gap = if blank { state.miss(state.extent(id)) } else { state.doubt(id) };
         gap.first_copy = true;
     }

@@ -35,6 +35,10 @@ impl Shelf {
         if let Some(Backing::Device { id, .. }) = self.layout.find(pair) { id } else { String::new() }
     }
 
+    pub fn is_device(&self, pair: &str) -> bool {
+        matches!(self.layout.find(pair), Some(Backing::Device { .. }))
+    }
+
     /// Opens an image that should exist on `backing`, or says why it does not.
     pub fn find(&mut self, volume: &Volume, backing: Option<&String>) -> Result<Result<(), String>, Error> {
         let Ok((path, _)) = self.path(&volume.name) else {
@@ -46,7 +50,7 @@ impl Shelf {
             Some(file) if file.with(|file| file.size())? < volume.size_bytes => "is too short",
             Some(file) => {
                 // The last process may have left the name and writes in the page cache.
-                if matches!(self.layout.find(&volume.name), Some(Backing::File(_))) {
+                if !self.is_device(&volume.name) {
                     file.sync_name(&*self.disk)?;
                 }
                 self.open.insert(volume.name.clone(), Open { file, dirty: true });
@@ -108,11 +112,10 @@ impl Shelf {
         if if device { found < wanted } else { found > wanted } {
             return Err(Error::Size { path: file.path, found, wanted });
         }
-        if device {
-            let used = !is_zero(&file.read(0, SIGNATURE_BYTES.min(wanted))?);
-            return Ok(Candidate { image: Image::Device, used });
-        }
-        let used = file.with(|file| file.next_data(0))?.is_some();
+        let used = match device {
+            true => !is_zero(&file.read(0, SIGNATURE_BYTES.min(wanted))?),
+            false => file.with(|file| file.next_data(0))?.is_some(),
+        };
         Ok(Candidate { image: if used { Image::Written } else { Image::Blank }, used })
     }
 

@@ -83,6 +83,8 @@ pub enum ImageJob {
     },
     /// Gives up on the images that were not found, so that they can be copied anew.
     Rebuild,
+    /// Sets these volumes aside, because their pairs are being deleted.
+    Abandon(BTreeSet<VolumeId>),
     /// Lists missing blocks of all volumes but `skip`.
     Wants {
         skip: BTreeSet<VolumeId>,

@@ -9,11 +9,14 @@ use gemel_wire::{Change, Content, Ledger, Op, Token};
 
 const LOSS: &str = "loss";
 const PAGE_WRITES: usize = 10_000;
+/// Further writes are only counted.
+const LISTED_WRITES: usize = 100_000;
 
 /// A report in the making.
 struct Draft<'a> {
     ledger: &'a Ledger,
     writes: Vec<LostWrite>,
+    count: u64,
     /// None once it has failed: a full disk must not stop a recovery.
     salvage: Option<Named>,
     salvaged_bytes: u64,
@@ -23,6 +26,10 @@ struct Draft<'a> {
 impl Draft<'_> {
     fn add(&mut self, token: Token, change: Option<&Change>) {
         let Some(extent) = token.written else { return };
+        self.count += 1;
+        if self.writes.len() == LISTED_WRITES {
+            return;
+        }
         let mut salvage_offset = None;
         if let Some((Content::Data(data), file)) = change.map(|change| &change.content).zip(self.salvage.as_ref())
             && self.salvaged_bytes + extent.length <= self.room_bytes
@@ -47,7 +54,7 @@ impl Draft<'_> {
         if self.salvage.is_none_or(|salvage| salvage.with(|file| file.sync()).is_err()) {
             self.writes.iter_mut().for_each(|write| write.salvage_offset = None);
         }
-        LossReport { summary: LossSummary { writes: self.writes.len() as u64, ..summary }, writes: self.writes }
+        LossReport { summary: LossSummary { writes: self.count, ..summary }, writes: self.writes }
     }
 }
 
@@ -107,6 +114,7 @@ impl Replica {
         Draft {
             ledger: &self.state.core.ledger,
             writes: Vec::new(),
+            count: 0,
             salvage: self.folder.create(&salvage(epoch)).ok(),
             salvaged_bytes: 0,
             // The other half is left to the resync that follows.
@@ -120,7 +128,13 @@ impl Replica {
         if let Some(earlier) = self.loss.replace(report.summary).filter(|earlier| earlier.epoch != epoch) {
             self.folder.discard(&salvage(earlier.epoch));
         }
+        self.measure_salvage();
         Ok(())
+    }
+
+    pub(crate) fn measure_salvage(&mut self) {
+        let file = self.loss.as_ref().and_then(|loss| self.folder.find(&salvage(loss.epoch)).ok()?);
+        self.salvage_bytes = file.and_then(|file| file.with(|file| file.size()).ok()).unwrap_or(0);
     }
 }
 

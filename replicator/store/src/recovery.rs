@@ -78,6 +78,7 @@ pub fn open(setup: Setup) -> Result<(Journal, Replica, Recovered), Error> {
         ring: Ring { file, salt: control.salt, capacity: control.capacity },
         shelf: Shelf::new(setup.disk, setup.images),
         saved: state.core.applied,
+        synced: state.reach(),
         state,
         urgent: false,
         unsynced: false,
@@ -85,11 +86,13 @@ pub fn open(setup: Setup) -> Result<(Journal, Replica, Recovered), Error> {
         absent: BTreeMap::new(),
         failures: BTreeMap::new(),
         loss: None,
+        salvage_bytes: 0,
     };
     replica.loss = match replica.load_loss(u64::MAX) {
         Err(Error::Damaged(_)) => None,
         other => other?.map(|report| report.summary),
     };
+    replica.measure_salvage();
     replica.find_images()?;
     replica.find_fallback()?;
     let (entries, boundaries) = replica.read_journal()?;

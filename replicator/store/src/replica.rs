@@ -3,11 +3,11 @@
 use crate::disk::Folder;
 use crate::images::{Open, Shelf};
 use crate::ring::Ring;
-use crate::state::State;
+use crate::state::{Departure, State};
 use crate::undo::Undo;
 use crate::{Anchor, Candidate, Cursor, Error, GapReport, ImageDone, ImageJob, Policy, Survey};
 use gemel_control::{Image, LogName, LossSummary};
-use gemel_wire::{BlockMap, Change, Extent, VolumeId};
+use gemel_wire::{BlockMap, Change, Extent, Position, VolumeId};
 use std::collections::BTreeMap;
 
 /// Runs [`ImageJob`]s.
@@ -22,12 +22,16 @@ pub struct Replica {
     pub(crate) saved: Cursor,
     /// The state has changed in a way that others may hear of only once it is durable.
     pub(crate) urgent: bool,
-    /// A sync has failed, so the images may lack anything that was written since the checkpoint.
+    /// The last entry in the images when they were last synced, and a boundary at or before it.
+    pub(crate) synced: (u64, Cursor),
+    /// A sync has failed, so the images may lack anything that was written since then.
     pub(crate) unsynced: bool,
     pub(crate) undo: Option<Undo>,
     pub(crate) absent: BTreeMap<VolumeId, String>,
     pub(crate) failures: BTreeMap<VolumeId, u64>,
     pub(crate) loss: Option<LossSummary>,
+    /// The part of the reserve that the loss report's data takes.
+    pub(crate) salvage_bytes: u64,
 }
 
 impl Replica {
@@ -44,6 +48,7 @@ impl Replica {
             ImageJob::Rebase(rebase) => self.rebase(*rebase, policy),
             ImageJob::RollBack { end } => self.roll_back(end.offset, policy),
             ImageJob::Rebuild => self.rebuild(policy).map(|()| ImageDone::Done),
+            ImageJob::Abandon(volumes) => self.abandon(&volumes, policy).map(|()| ImageDone::Done),
             ImageJob::Wants { skip } => Ok(ImageDone::Wants(self.wants(&skip))),
             ImageJob::Probe(pairs) => Ok(ImageDone::Probed(
                 pairs.into_iter().map(|(name, size)| (name.clone(), self.probe(&name, size))).collect(),
@@ -82,7 +87,8 @@ impl Replica {
     /// Goes on without `extent` of a volume that has failed, if `policy` allows that.
     pub(crate) fn set_aside(&mut self, extent: Extent, error: Error, policy: &Policy) -> Result<(), Error> {
         let name = self.state.core.ledger.volumes.get(&extent.volume).map(|volume| &volume.name);
-        if policy.essential.as_ref().zip(name).is_none_or(|(essential, name)| essential.contains(name)) {
+        let essential = policy.essential.as_ref().zip(name).is_none_or(|(essential, name)| essential.contains(name));
+        if essential && self.state.core.gaps.get(&extent.volume).is_none_or(|gap| gap.aside.is_none()) {
             return Err(error);
         }
         *self.failures.entry(extent.volume).or_default() += 1;
@@ -105,13 +111,16 @@ impl Replica {
                 // What was dropped may still read back from the page cache, so a comparison would prove nothing.
                 Some(volume) => self.set_aside(self.state.extent(volume), error, policy),
                 None => {
-                    self.state.core.outdated.insert(name.clone(), self.shelf.backing(&name));
+                    self.state.core.departed.entry(name).and_modify(|departure| departure.whole_at = None);
                     Ok(())
                 }
             };
             result = result.and(outcome);
         }
         self.unsynced |= result.is_err();
+        if !self.unsynced {
+            self.synced = self.state.reach();
+        }
         result
     }
 
@@ -127,15 +136,17 @@ impl Replica {
             Undo::discard(&self.folder);
         }
         self.shelf.retain(|name| next.core.backings.contains_key(name));
-        (self.saved, self.urgent, self.state) = (next.core.applied, false, next);
+        (self.saved, self.synced, self.urgent, self.state) = (next.core.applied, next.reach(), false, next);
         Ok(())
     }
 
-    /// Writes again what a failed sync may have dropped.
+    /// Writes again what a failed sync may have dropped, and nothing older: a checkpoint that failed may be on disk
+    /// all the same, and a restart from it would not mend what an older write had undone.
     fn rewrite(&mut self, policy: &Policy) -> Result<(), Error> {
         if self.unsynced {
-            self.ring.clone().scan(self.saved, self.state.core.ledger.head().number, |entry| {
-                match entry.op.change() {
+            let (synced, from) = self.synced;
+            self.ring.clone().scan(from, self.state.core.ledger.head().number, |entry| {
+                match entry.op.change().filter(|_| entry.number() > synced) {
                     Some(change) if self.state.core.ledger.covers(change.extent()) => {
                         self.write(change, policy).map(drop)
                     }
@@ -206,13 +217,18 @@ impl Replica {
     }
 
     fn probe(&self, pair: &str, size: u64) -> Candidate {
-        let outdated = self.state.core.outdated.get(pair) == Some(&self.shelf.backing(pair));
-        match self.shelf.probe(pair, size) {
-            Ok(Candidate { image: Image::Written | Image::Device, used }) if outdated => {
-                Candidate { image: Image::Outdated, used }
+        let found = match self.shelf.probe(pair, size) {
+            Ok(found) => found,
+            Err(error) => return Candidate { image: Image::Unusable(error.to_string()), used: false },
+        };
+        let departure = self.state.core.departed.get(pair).filter(|left| left.backing == self.shelf.backing(pair));
+        // A device that was used raw may begin with zeros.
+        match departure.filter(|left| found.used || (left.used && self.shelf.is_device(pair))) {
+            None => found,
+            Some(&Departure { whole_at, last, .. }) => {
+                let left = |at: Position| Image::Left { at: (at.term.epoch, at.number), last };
+                Candidate { image: whole_at.map_or(Image::Partial, left), used: true }
             }
-            Ok(candidate) => candidate,
-            Err(error) => Candidate { image: Image::Unusable(error.to_string()), used: false },
         }
     }
 }

@@ -32,9 +32,8 @@ impl Replica {
         if let Some(fallback) = &mut next.core.fallback {
             fallback.anchor = fallback.ledger.history.common(&ledger.history).unwrap_or(0);
         }
-        for (&volume, own) in old.volumes.iter().filter(|&(&volume, _)| !old.shares(&ledger, volume)) {
-            // If a failover lost the pair's addition, no other site has written to it since.
-            next.forget(volume, !ledger.history.holds(own.added));
+        for &volume in old.volumes.keys().filter(|&&volume| !old.shares(&ledger, volume)) {
+            next.forget(volume, false);
         }
         next.restart(ledger.clone(), next.core.applied.offset);
         for &volume in ledger.volumes.keys() {
@@ -117,6 +116,21 @@ impl Replica {
         }
         self.adopt(next)?;
         self.absent.clear();
+        Ok(())
+    }
+
+    pub(crate) fn abandon(&mut self, volumes: &BTreeSet<VolumeId>, policy: &Policy) -> Result<(), Error> {
+        self.sync(policy)?;
+        let mut next = self.state.clone();
+        for &volume in volumes {
+            if self.absent.contains_key(&volume) {
+                next.miss(next.extent(volume));
+                next.core.fallback.iter_mut().for_each(|fallback| fallback.spoiled.push(volume));
+            }
+            next.core.gaps.entry(volume).and_modify(|gap| gap.aside = Some("its pair is being deleted".into()));
+        }
+        self.adopt(next)?;
+        self.absent.retain(|volume, _| !volumes.contains(volume));
         Ok(())
     }
 

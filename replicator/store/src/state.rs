@@ -2,7 +2,7 @@
 
 use crate::disk::Folder;
 use crate::{Cursor, Error, sealed};
-use gemel_wire::{BlockMap, Blocks, Extent, Ledger, VolumeId, Wire, wire_struct};
+use gemel_wire::{BlockMap, Blocks, Extent, Ledger, Position, VolumeId, Wire, wire_struct};
 use std::collections::BTreeMap;
 
 const CHECKPOINT: &str = "checkpoint";
@@ -25,11 +25,23 @@ pub(crate) struct Core {
     pub gaps: BTreeMap<VolumeId, Gap>,
     /// The backing of each pair: a device's id, or nothing for a file.
     pub backings: BTreeMap<String, String>,
-    /// The same for pairs that left the group while this site's copy was not current.
-    pub outdated: BTreeMap<String, String>,
+    /// The pairs that have left the group.
+    pub departed: BTreeMap<String, Departure>,
     pub fallback: Option<Fallback>,
 }
-wire_struct!(Core { ledger, applied, retained, floor, gaps, backings, outdated, fallback });
+wire_struct!(Core { ledger, applied, retained, floor, gaps, backings, departed, fallback });
+
+/// What a pair's image was when it left the group.
+#[derive(Clone)]
+pub(crate) struct Departure {
+    pub backing: String,
+    /// The last entry that it has, unless it was half-copied.
+    pub whole_at: Option<Position>,
+    /// The pair's removal came next.
+    pub last: bool,
+    pub used: bool,
+}
+wire_struct!(Departure { backing, whole_at, last, used });
 
 #[derive(Clone, Default)]
 pub(crate) struct Gap {
@@ -101,6 +113,11 @@ impl State {
         self.core.gaps.values().all(|gap| gap.aside.is_some())
     }
 
+    /// The last entry in the images, and a boundary at or before it.
+    pub fn reach(&self) -> (u64, Cursor) {
+        (self.core.ledger.head().number, self.core.applied)
+    }
+
     /// All of `volume`.
     pub fn extent(&self, volume: VolumeId) -> Extent {
         Extent { volume, offset: 0, length: self.core.ledger.volumes.get(&volume).map_or(0, |known| known.size_bytes) }
@@ -130,14 +147,13 @@ impl State {
         }
     }
 
-    /// Forgets all about a volume that is about to leave the ledger, except whether its image is `current`.
-    pub fn forget(&mut self, volume: VolumeId, current: bool) {
-        let current = current && self.maps.missing.get(volume).is_none();
-        if let Some(name) = self.core.ledger.volumes.get(&volume).map(|known| &known.name) {
-            let backing = self.core.backings.remove(name).unwrap_or_default();
-            if !current {
-                self.core.outdated.insert(name.clone(), backing);
-            }
+    /// Forgets a volume that is about to leave the ledger, except what its image is worth. `last` says that no site
+    /// wrote to it after this log's head.
+    pub fn forget(&mut self, volume: VolumeId, last: bool) {
+        let whole_at = self.maps.missing.get(volume).is_none().then(|| self.core.ledger.head());
+        if let Some(known) = self.core.ledger.volumes.get(&volume) {
+            let backing = self.core.backings.remove(&known.name).unwrap_or_default();
+            self.core.departed.insert(known.name.clone(), Departure { backing, whole_at, last, used: known.used });
         }
         self.core.gaps.remove(&volume);
         if let Some(fallback) = &mut self.core.fallback {

@@ -7,6 +7,8 @@ use crate::state::Fallback;
 use gemel_wire::{BlockMap, Change};
 
 const UNDO: &str = "undo";
+/// Holds space for the checkpoints that end a resync whose undo file has filled the disk.
+const BALLAST: &str = "ballast";
 
 pub(crate) struct Undo {
     ring: Ring,
@@ -33,6 +35,15 @@ impl Undo {
 
     pub fn discard(folder: &Folder) {
         folder.discard(UNDO);
+        Self::drop_ballast(folder);
+    }
+
+    pub fn add_ballast(folder: &Folder, journal_bytes: u64) -> Result<(), Error> {
+        folder.create(BALLAST)?.with(|file| file.allocate((journal_bytes / 16).min(16 << 20)))
+    }
+
+    pub fn drop_ballast(folder: &Folder) {
+        folder.discard(BALLAST);
     }
 
     /// Keeps `old` durably.

@@ -74,7 +74,12 @@ impl Blocks {
 
     /// The set in parts, each of which fits a message.
     pub fn pieces(&self) -> impl Iterator<Item = Blocks> {
-        self.0.iter().map(|(piece, bitmap)| Blocks([(*piece, bitmap.clone())].into()))
+        self.0.iter().map(|(piece, bitmap)| {
+            // What began as a run stays a list of runs, however many holes it gets.
+            let mut bitmap = bitmap.clone();
+            bitmap.optimize();
+            Blocks([(*piece, bitmap)].into())
+        })
     }
 }
 
@@ -180,6 +185,13 @@ mod tests {
         let at = |blocks: i64| PIECE_BYTES.strict_add_signed(blocks * 4096);
         assert_eq!(runs, [at(-1)..at(0), at(0)..at(1), at(2)..at(3)]);
         assert_eq!(Blocks::decode(blocks.encode()), Ok(blocks));
+    }
+
+    #[test]
+    fn a_piece_full_of_holes_is_no_longer_than_its_bits() {
+        let mut blocks = Blocks::of(0..1 << 28);
+        (0..1 << 28).step_by(8192).for_each(|offset| blocks.remove(offset..offset + 1));
+        assert!(blocks.pieces().all(|piece| piece.encode().len() < 8192 + 64));
     }
 
     #[test]

@@ -39,7 +39,7 @@ impl Active {
                 && !site.candidates.barred.contains(name);
             let sized =
                 pair.size_bytes.is_multiple_of(BLOCK_BYTES) && (1..=MAX_VOLUME_BYTES).contains(&pair.size_bytes);
-            let usable = matches!(found.image, Image::Blank | Image::Written | Image::Device);
+            let usable = !matches!(found.image, Image::Unusable(_) | Image::Partial);
             let source = site.log_name.clone();
             (free && sized && usable).then(|| Op::Add {
                 name: name.clone(),

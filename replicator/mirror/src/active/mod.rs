@@ -201,7 +201,7 @@ impl Active {
 
     /// Whether the sequence takes another entry.
     fn may_append(&self, site: &Site, orders: &Orders) -> bool {
-        self.gather.is_none() && !self.behind && !is_quiesced(site, orders) && site.log.bytes() < site.limits.log_bytes
+        self.gather.is_none() && !self.behind && !is_quiesced(site, orders) && site.log.has_room(site.limits.log_bytes)
     }
 
     /// Keeps the consistency time moving. With no stream, one heartbeat still follows the last write: damage to a

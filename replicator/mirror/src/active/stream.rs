@@ -119,7 +119,8 @@ impl Active {
         if offer.lineage.is_some() && offer.lineage != log.ledger.lineage {
             return self.suspend(site, SuspendCause::ForeignLog);
         }
-        let was_told_more = theirs.term.epoch == offer.epoch && common.unwrap_or(0) < offer.floor;
+        let long_ago = common.is_none() && log.ledger.history.holds(theirs);
+        let was_told_more = theirs.term.epoch == offer.epoch && common.unwrap_or(0) < offer.floor && !long_ago;
         if was_told_more && offer.ack.whole && !self.written {
             tracing::error!("the standby holds entries that this site once had durably; refusing to overwrite them");
             self.behind = true;

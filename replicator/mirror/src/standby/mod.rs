@@ -72,6 +72,10 @@ impl Standby {
         self.rounds.reset();
     }
 
+    pub fn has_stream(&self) -> bool {
+        self.stream_id().is_some()
+    }
+
     fn stream_id(&self) -> Option<StreamId> {
         if let Stream::Offered(id, _) | Stream::Flowing(id, _) = self.stream { Some(id) } else { None }
     }

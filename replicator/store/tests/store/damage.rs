@@ -1,7 +1,7 @@
 //! What a store makes of files that have changed under it.
 
 use crate::site::{DATA, Site, VOLUME_BYTES, write};
-use gemel_store::Error;
+use gemel_store::{Error, ImageJob};
 use gemel_wire::Op;
 use std::fs;
 
@@ -83,4 +83,19 @@ fn two_replicators_cannot_open_one_journal() {
     let site = Site::new();
     let _first = site.found();
     assert!(site.open().err().unwrap().to_string().ends_with("another replicator has it open"));
+}
+
+#[test]
+fn the_other_volumes_go_on_without_a_deleted_pairs_image() {
+    let site = Site::new();
+    site.found().append([write(0, 1)]);
+    fs::remove_file(site.folder().join("data.img")).unwrap();
+    // Nothing can be made in its place, as when its claim is no longer mounted.
+    let mut store = site.open().unwrap();
+    fs::create_dir(site.folder().join("data.img")).unwrap();
+    store.run(ImageJob::Abandon([DATA].into()));
+    store.apply();
+    let survey = store.replica.survey();
+    assert_eq!((survey.absent.len(), survey.applied), (0, store.end));
+    assert!(survey.gaps[&DATA].aside.is_some());
 }
