@@ -55,6 +55,8 @@ async fn serve(role: Role, local: Option<PathBuf>) -> Result<()> {
         Role::Replicator { config, pid_file } => {
             let config = serde_json::from_str(&config).context("--config is not a replicator's configuration")?;
             pid_file.as_deref().map(PidFile::claim).transpose()?.into_iter().for_each(PidFile::keep);
+            // The next pod may run as another user of the same group, when a site's runAsRoot changes.
+            rustix::process::umask(rustix::fs::Mode::RWXO);
             gemel_mirror::serve(config, stop).await?;
         }
         Role::Supervisor => {

@@ -58,6 +58,8 @@ pub struct Memory {
     disconnected: BTreeMap<(String, Generation), Timestamp>,
     /// By site, the node on which its replicator ran last.
     homes: BTreeMap<String, String>,
+    /// By site and pair, the UID of the replicator pod that may not open the device.
+    refused_devices: BTreeMap<String, BTreeMap<String, String>>,
 }
 
 /// The next writes for the group, and what the engine should know of it.
@@ -98,7 +100,7 @@ fn run(view: &View, group: &ConsistencyGroup, memory: &mut Memory, work: &mut Wo
         capacity::limit(view, storage, memory, work);
         placement::place(view, group, storage, work);
     }
-    replicators::run(view, group, &sites, work);
+    replicators::run(view, group, &sites, memory, work);
     for pair in view.pairs.values().filter(|pair| !pair.is_terminating() && !excess.contains(pair.name())) {
         application::offer(view, group, pair, &sites, work);
     }

@@ -1,7 +1,7 @@
 //! Keeping one replicator pod at each site, and restarting them in turn when they must change.
 
 use super::claims::{State, Storage};
-use super::{View, placement, pods};
+use super::{Memory, View, placement, pods};
 use crate::kube::builtin::{Metadata, Pod};
 use crate::kube::names::{self, role};
 use crate::kube::step::{Step, Subject, Work};
@@ -40,10 +40,11 @@ pub fn check_selectors(view: &View, group: &ConsistencyGroup, work: &mut Work) {
     }
 }
 
-pub fn run(view: &View, group: &ConsistencyGroup, sites: &[Storage], work: &mut Work) {
+pub fn run(view: &View, group: &ConsistencyGroup, sites: &[Storage], memory: &mut Memory, work: &mut Work) {
     for storage in sites {
         keep(view, group, storage, work);
         explain(view, storage, work);
+        explain_devices(view, storage, memory, work);
     }
     let restarting = restart_in_progress(view, group, work);
     if restarting || is_batching(view, sites) || group.record().is_some_and(|record| record.swap.is_some()) {
@@ -108,16 +109,30 @@ fn explain(view: &View, storage: &Storage, work: &mut Work) {
         let message = format!("pod {name} of site {site} does not start: {}: {}", failure.reason, failure.message);
         work.obstruct(&subject, "ReplicatorFailing", message);
     }
+}
+
+/// The replicators are not asked about a pair that has an obstacle, so a refusal is remembered for as long as its pod
+/// lives.
+fn explain_devices(view: &View, storage: &Storage, memory: &mut Memory, work: &mut Work) {
+    let site = &storage.site.name;
+    // Until a pod runs, the report may be that of the one before.
+    let Some(pod) = view.replicator(site).filter(|pod| pod.is_running()) else { return };
+    let refused = memory.refused_devices.entry(site.clone()).or_default();
+    refused.retain(|pair, uid| uid == pod.uid() && storage.images.contains_key(pair.as_str()));
     for (pair, image) in view.reports.of(site).iter().flat_map(|report| &report.candidates) {
         let volume = storage.images.get(pair.as_str()).and_then(|slot| slot.volume());
         let is_device = volume.is_some_and(|volume| volume.spec.volume_mode == "Block");
         if is_device && matches!(image, Image::Unusable(why) if why.contains("ermission denied")) {
-            let message = format!(
-                "the replicator at site {site} may not open a Block claim; set runAsRoot for that site, or \
-                 device_ownership_from_security_context in the container runtime"
-            );
-            work.obstruct(&Subject::Pair(pair.clone()), "DeviceNotPermitted", message);
+            refused.insert(pair.clone(), pod.uid().into());
         }
+    }
+    for pair in refused.keys() {
+        let message = format!(
+            "the replicator at site {site} may not open a Block claim; set runAsRoot for that site, or set \
+             device_ownership_from_security_context in the container runtime and delete pod {}",
+            pod.name()
+        );
+        work.obstruct(&Subject::Pair(pair.clone()), "DeviceNotPermitted", message);
     }
 }
 

@@ -263,3 +263,15 @@ fn a_failed_device_restarts_the_pods_on_its_node_once() {
         body(&work, "gemel-uid-data")["metadata"]["annotations"].clone();
     assert_eq!(steps(&scene.decide()), NOTHING);
 }
+
+#[test]
+fn a_device_that_may_not_be_opened_is_an_obstacle_until_the_pod_is_replaced() {
+    let mut scene = Scene::in_use();
+    entry(&mut scene.volumes, &volume("west", Some("data")))["spec"]["volumeMode"] = "Block".into();
+    scene.reports[1].candidates.insert("data".into(), gemel_control::Image::Unusable("Permission denied".into()));
+    scene.decide();
+    scene.reports[1].candidates.clear();
+    assert_eq!(scene.decide().surroundings.pairs["data"].reason, "DeviceNotPermitted");
+    entry(&mut scene.pods, &replicator("west"))["metadata"]["uid"] = "another".into();
+    assert!(scene.decide().surroundings.pairs.is_empty());
+}
