@@ -149,7 +149,7 @@ impl<'a> Namespace<'a> {
     fn remove_retained_volumes(&self) {
         for volume in self.volumes() {
             let object = format!("persistentvolume/{}", volume["metadata"]["name"].as_str().unwrap_or_default());
-            assert!(volume["spec"]["csi"].is_null(), "{object} of a pair outlived its namespace");
+            assert!(volume["spec"]["csi"]["driver"] != "csi.gemel.dev", "{object} of a pair outlived its namespace");
             if volume["metadata"]["annotations"]["pv.kubernetes.io/provisioned-by"].is_null() {
                 self.remove(&object);
             } else if volume["spec"]["persistentVolumeReclaimPolicy"] == "Retain" {

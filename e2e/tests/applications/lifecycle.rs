@@ -39,7 +39,10 @@ fn a_pair_joins_and_leaves_a_group_in_use() {
 fn data_is_taken_up_again_after_its_namespace_was_deleted() {
     let cluster = Cluster::shared();
     let namespace = Namespace::new(&cluster, "deleted");
-    let manifests = [group("disks"), pair("data", "disks"), plan("disks")];
+    // The journals still hold this pair when its volumes are gone.
+    let mut scratch = pair("scratch", "disks");
+    scratch["spec"]["reclaimPolicy"] = json!("Delete");
+    let manifests = [group("disks"), pair("data", "disks"), scratch, plan("disks")];
     namespace.apply(&manifests);
     let writer = Writer::start(&namespace, "writer", "data");
     // The newest data is now only at the site that the manifest names second.
@@ -53,6 +56,7 @@ fn data_is_taken_up_again_after_its_namespace_was_deleted() {
     namespace.apply(&manifests);
     let writer = Writer::start(&namespace, "writer", "data");
     assert!(writer.found() >= count, "{count} numbers were durable, and {} are left", writer.found());
+    namespace.wait("volumepair/scratch", "Ready");
     namespace.verify("disks");
 }
 

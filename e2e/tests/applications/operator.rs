@@ -17,14 +17,12 @@ fn idle_objects_stand_still_beside_one_that_cannot_be_read() {
     spoiled["spec"]["sites"][1]["nodeSelector"] = json!({"topology.kubernetes.io/zone": "south"});
     namespace.apply(&[spoiled]);
     namespace.wait_for_complaint("consistencygroup/spoiled", &["north"]);
-    // The schema takes any text for a log's id.
-    let record =
-        json!({"active": "east", "standby": "west", "epoch": 1, "revision": 1, "mode": "Sync", "logs": {"east": "?"}});
-    let patch = json!({"status": {"record": record}}).to_string();
+    // The API server takes this for a time.
+    let patch = json!({"status": {"consistencyTime": "2030-01-01T00:00:00.000000+99:99"}}).to_string();
     namespace
         .kubectl(&["patch", "consistencygroup/spoiled", "--subresource=status", "--type=merge", "-p", &patch])
         .run();
-    namespace.wait_for_complaint("consistencygroup/spoiled", &["cannot read", "status.record.logs"]);
+    namespace.wait_for_complaint("consistencygroup/spoiled", &["cannot read", "status.consistencyTime"]);
 
     namespace.apply(&[group("disks"), pair("data", "disks"), plan("disks"), pair("orphan", "absent")]);
     namespace.wait("volumepair/data", "Ready");
