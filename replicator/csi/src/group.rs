@@ -2,6 +2,7 @@
 
 use crate::{Error, Limits, request::VolumeId, sys};
 use gemel_binder::Binder;
+use gemel_net::{Identity, Pem, Role, Tls};
 use serde::{Deserialize, Serialize};
 use std::{
     sync::{
@@ -33,8 +34,8 @@ pub struct Access {
 }
 
 impl Access {
-    pub fn tls(&self) -> Result<gemel_net::Tls, Error> {
-        gemel_net::Tls::new(&gemel_net::Pem { ca: self.ca.clone(), cert: self.cert.clone(), key: self.key.clone() })
+    pub fn tls(&self) -> Result<Tls, Error> {
+        Tls::new(&Pem { ca: self.ca.clone(), cert: self.cert.clone(), key: self.key.clone() })
             .map_err(|cause| Error::Invalid(format!("its Secret holds no usable credentials: {cause}")))
     }
 
@@ -62,6 +63,7 @@ pub struct Group {
     pub traffic: Traffic,
     name: String,
     access: Access,
+    tls: Tls,
     limits: Limits,
     aborted: AtomicBool,
 }
@@ -87,12 +89,17 @@ impl Groups {
         Self { node, limits, runtime, known: Mutex::default() }
     }
 
-    /// Only the very same credentials share a binder: a re-created group has others, and so has an impostor.
+    /// Two binders of one group on one node would end each other's sessions, so a certificate that was issued anew
+    /// shares the binder of the old one. No other does: it would get the use of credentials that it does not have.
     pub fn get(&self, id: &VolumeId, access: &Access) -> Result<Arc<Group>, Error> {
         let name = format!("{}/{}", id.namespace, id.group);
+        let (tls, identity) = (access.tls()?, Identity::member(Role::Binder, &id.namespace, &id.group));
         let mut known = self.known.lock().unwrap_or_else(PoisonError::into_inner);
         known.retain(|group| group.strong_count() > 0);
-        let fits = |group: &Arc<Group>| group.name == name && group.access == *access && !group.is_aborted();
+        let fits = |group: &Arc<Group>| {
+            let reached = group.name == name && group.access.addresses == access.addresses && !group.is_aborted();
+            reached && (group.access == *access || group.tls.admits(&tls, &identity))
+        };
         if let Some(group) = known.iter().filter_map(Weak::upgrade).find(fits) {
             return Ok(group);
         }
@@ -101,12 +108,12 @@ impl Groups {
             namespace: id.namespace.clone(),
             group: id.group.clone(),
             node: self.node.clone(),
-            tls: access.tls()?,
+            tls: tls.clone(),
             addresses: access.addresses.clone(),
         });
         let traffic = Traffic { budget: Semaphore::new(BUDGET_BYTES as usize).into() };
         let (access, limits) = (access.clone(), self.limits);
-        let group = Arc::new(Group { binder, traffic, name, access, limits, aborted: false.into() });
+        let group = Arc::new(Group { binder, traffic, name, access, tls, limits, aborted: false.into() });
         known.push(Arc::downgrade(&group));
         self.runtime.spawn(watch_for_deletion(Arc::downgrade(&group), limits.deleted_after));
         Ok(group)

@@ -59,6 +59,8 @@ pub struct Limits {
     pub attach: Duration,
     /// How long to wait for a release or a declaration, and between attempts.
     pub errand: Duration,
+    /// How often the restart of a pod that still has a dead device is asked for again.
+    pub remind_after: Duration,
     /// Staging and unstaging fail a device once neither replicator has answered for this long.
     pub gone_after: Duration,
     /// Waiting I/O fails once neither replicator has answered, or had a name in DNS, for this long.
@@ -71,6 +73,7 @@ impl Default for Limits {
             max_devices: 2048,
             attach: Duration::from_secs(90),
             errand: Duration::from_secs(10),
+            remind_after: Duration::from_secs(60),
             gone_after: Duration::from_secs(600),
             deleted_after: Duration::from_secs(30),
         }

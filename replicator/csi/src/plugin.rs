@@ -19,7 +19,7 @@ use std::{
 use tokio::{
     runtime::Handle,
     sync::{OwnedMutexGuard, OwnedSemaphorePermit, Semaphore},
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout},
 };
 use tracing::warn;
 
@@ -147,32 +147,43 @@ impl Plugin {
     /// Looks after the volumes that are in the ledger and have no working device: those of an earlier process, those
     /// that have failed, and those whose release no replicator has heard yet. Never returns.
     pub async fn tend(self: &Arc<Self>) {
+        // For each of them, when it is overdue: its pods should have been restarted by then.
+        let mut deadlines = HashMap::<String, Instant>::new();
         loop {
             self.slots().retain(|_, slot| slot.staged.is_some() || Arc::strong_count(&slot.turn) > 1);
-            let keys = self.ledger.keys().await.inspect_err(|cause| warn!("{cause}")).unwrap_or_default();
-            let errand = |key: String| async move {
-                match self.tend_one(key.clone()).await {
+            let mut keys = self.ledger.keys().await.inspect_err(|cause| warn!("{cause}")).unwrap_or_default();
+            keys.retain(|key| !self.staged(key).is_some_and(|staged| staged.device.works()));
+            let now = Instant::now();
+            deadlines.retain(|key, _| keys.contains(key));
+            let errands = keys.into_iter().map(|key| {
+                let overdue = deadlines.get(&key).is_some_and(|&deadline| now >= deadline);
+                if overdue || !deadlines.contains_key(&key) {
+                    deadlines.insert(key.clone(), now + self.limits.remind_after);
+                }
+                (key, overdue)
+            });
+            let errand = |(key, overdue): (String, bool)| async move {
+                match self.tend_one(key.clone(), overdue).await {
                     Ok(()) | Err(Error::Busy | Error::Stopping) => {}
                     Err(cause) => warn!("cannot clean up after volume {key} yet: {cause}"),
                 }
             };
-            futures::stream::iter(keys).for_each_concurrent(MAX_PARALLEL_ERRANDS, errand).await;
+            futures::stream::iter(Vec::from_iter(errands)).for_each_concurrent(MAX_PARALLEL_ERRANDS, errand).await;
             sleep(self.limits.errand).await;
         }
     }
 
-    async fn tend_one(self: &Arc<Self>, key: String) -> Result<(), Error> {
-        if self.staged(&key).is_some_and(|staged| staged.device.works() || staged.device.volume.failed()) {
-            return Ok(());
-        }
+    async fn tend_one(self: &Arc<Self>, key: String, overdue: bool) -> Result<(), Error> {
         let Some(entry) = self.ledger.load(&key).await? else { return Ok(()) };
-        if !entry.targets.is_empty() && entry.targets.values().all(|target| target.declared_broken) {
+        let declared = self.staged(&key).is_some_and(|staged| staged.device.volume.failed())
+            || (!entry.targets.is_empty() && entry.targets.values().all(|target| target.declared_broken));
+        if declared && !overdue {
             return Ok(());
         }
         // Waiting here, before the turn, keeps an absent group from holding up the kubelet's calls.
         let group = self.groups.get(&entry.id, &entry.access)?;
         if group.answers_within(self.limits.errand).await || group.looks_deleted().await {
-            self.in_turn(key, |turn| async move { turn.tend().await }).await?;
+            self.in_turn(key, |turn| async move { turn.tend(overdue).await }).await?;
         }
         Ok(())
     }

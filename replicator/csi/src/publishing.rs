@@ -82,12 +82,27 @@ impl Turn {
         if declared == *entry {
             return Ok(());
         }
+        self.declare_broken(entry).await?;
+        *entry = declared;
+        self.plugin.ledger.save(entry).await
+    }
+
+    /// Asks again, if pods still have the volume and none has a working device. The request is a count in the
+    /// group's log, which a failover can set back to a number that the operator has acted on already.
+    pub async fn remind(&self, entry: &Entry) -> Result<(), Error> {
+        let published = self.published(entry).await?;
+        if published.is_empty() || published.into_iter().any(|(_, mounted)| self.serves(mounted)) {
+            return Ok(());
+        }
+        self.declare_broken(entry).await
+    }
+
+    async fn declare_broken(&self, entry: &Entry) -> Result<(), Error> {
         let group = self.plugin.groups.get(&entry.id, &entry.access)?;
         let declaration = group.binder.declare_broken(&entry.id.pair);
         timeout(self.plugin.limits.errand, declaration).await.map_err(|_| Error::NotServed)??;
         tracing::warn!("the device of volume {} has failed; asked for its pods' restart", entry.id);
-        *entry = declared;
-        self.plugin.ledger.save(entry).await
+        Ok(())
     }
 
     fn serves(&self, mounted: Mounted) -> bool {

@@ -53,11 +53,12 @@ impl Turn {
     }
 
     /// Settles a volume that has no device: its pods must restart, or with none, its attachment must go.
-    pub async fn tend(&self) -> Result<(), Error> {
+    pub async fn tend(&self, overdue: bool) -> Result<(), Error> {
         match self.plugin.ledger.load(&self.key).await? {
             Some(entry) if self.staged().is_none() && self.published(&entry).await?.is_empty() => {
                 self.withdraw(&entry).await
             }
+            Some(entry) if overdue => self.remind(&entry).await,
             Some(mut entry) => self.declare_dead_targets(&mut entry).await,
             None => Ok(()),
         }

@@ -1,8 +1,9 @@
 //! The TLS settings for one identity.
 
-use crate::{Error, Pem};
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
-use rustls::{ClientConfig, RootCertStore, ServerConfig, server::WebPkiClientVerifier, version::TLS13};
+use crate::{Error, Identity, Pem};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime, pem::PemObject};
+use rustls::server::{ParsedCertificate, WebPkiClientVerifier, danger::ClientCertVerifier};
+use rustls::{ClientConfig, RootCertStore, ServerConfig, client::verify_server_name, version::TLS13};
 use std::sync::Arc;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
@@ -11,11 +12,20 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 pub struct Tls {
     pub(crate) connector: TlsConnector,
     pub(crate) acceptor: TlsAcceptor,
+    verifier: Arc<dyn ClientCertVerifier>,
+    chain: Arc<[CertificateDer<'static>]>,
 }
 
 impl Tls {
     pub fn new(pem: &Pem) -> Result<Self, Error> {
         Self::build(pem).map_err(|error| Error::Credentials(error.to_string()))
+    }
+
+    /// Whether `other` would be let in here as `identity`. It has the key of its certificate, or it could not exist.
+    pub fn admits(&self, other: &Self, identity: &Identity) -> bool {
+        let (Some((leaf, rest)), Ok(name)) = (other.chain.split_first(), identity.server_name()) else { return false };
+        self.verifier.verify_client_cert(leaf, rest, UnixTime::now()).is_ok()
+            && ParsedCertificate::try_from(leaf).and_then(|leaf| verify_server_name(&leaf, &name)).is_ok()
     }
 
     fn build(pem: &Pem) -> Result<Self, Box<dyn std::error::Error>> {
@@ -32,12 +42,18 @@ impl Tls {
             .with_protocol_versions(&[&TLS13])?
             .with_root_certificates(roots.clone())
             .with_client_auth_cert(chain.clone(), key.clone_key())?;
-        let mut server = ServerConfig::builder_with_provider(provider.clone())
+        let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider.clone()).build()?;
+        let mut server = ServerConfig::builder_with_provider(provider)
             .with_protocol_versions(&[&TLS13])?
-            .with_client_cert_verifier(WebPkiClientVerifier::builder_with_provider(roots, provider).build()?)
-            .with_single_cert(chain, key)?;
+            .with_client_cert_verifier(verifier.clone())
+            .with_single_cert(chain.clone(), key)?;
         // A resumed session would skip the check of the certificate.
         server.send_tls13_tickets = 0;
-        Ok(Self { connector: Arc::new(client).into(), acceptor: Arc::new(server).into() })
+        Ok(Self {
+            connector: Arc::new(client).into(),
+            acceptor: Arc::new(server).into(),
+            verifier,
+            chain: chain.into(),
+        })
     }
 }

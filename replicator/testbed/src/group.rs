@@ -26,6 +26,7 @@ pub const EAST: &str = "east";
 pub const WEST: &str = "west";
 
 pub struct Group {
+    pub authority: Authority,
     /// The credentials of its binders.
     pub pem: Pem,
     pub addresses: [SocketAddr; 2],
@@ -57,13 +58,14 @@ impl Group {
         let volumes = pairs.iter().map(|&(name, size)| (name.into(), order(size))).collect();
         let mut group = Self {
             pem: issue(Role::Binder),
+            authority,
             addresses,
             runtime: Runtime::new().unwrap(),
             dir: dir.into(),
             running: BTreeMap::new(),
             state: Arc::new(Mutex::new(State { volumes, ..State::default() })),
         };
-        let tls = Tls::new(&authority.issue(&Identity::Operator).unwrap()).unwrap();
+        let tls = Tls::new(&group.authority.issue(&Identity::Operator).unwrap()).unwrap();
         let controls = addresses.map(|address| Control::new(tls.clone(), NAMESPACE, GROUP, address.to_string()));
         group.runtime.spawn(direct(controls, group.state.clone()));
         group.start_site(EAST);

@@ -2,7 +2,8 @@
 
 use crate::node::*;
 use gemel_csi::{Config, DRIVER, Error, messages::*};
-use gemel_testbed::{Group, PATIENCE, until};
+use gemel_net::{Authority, Identity, Pem, Role, Tls};
+use gemel_testbed::{GROUP, Group, NAMESPACE, PATIENCE, until};
 use std::fs;
 use tonic::Code;
 
@@ -85,6 +86,40 @@ fn a_volume_that_another_node_holds_waits_for_its_release() {
         group.runtime.block_on(held.detach()).unwrap();
         volume.start_pod("pod");
         assert_eq!(group.holder(&data).as_deref(), Some(NODE));
+    });
+}
+
+#[test]
+fn a_certificate_that_was_issued_anew_shares_the_binder_and_no_other_does() {
+    scenario(|dir, node| {
+        let (first, second) = (pair("first"), pair("second"));
+        let mut group = Group::start(dir, &[(&first, SMALL), (&second, SMALL)]);
+        let original = group.pem.clone();
+        let mut targets = vec![node.volume(&group, &first, Some("ext4")).start_pod("pod")];
+
+        let member = |group| Identity::member(Role::Binder, NAMESPACE, group);
+        let foreign = Authority::generate().unwrap().issue(&member(GROUP)).unwrap();
+        let another_groups = group.authority.issue(&member("another")).unwrap();
+        let own = Tls::new(&original).unwrap();
+        for pem in [Pem { ca: original.ca.clone(), ..foreign }, another_groups.clone()] {
+            assert!(!own.admits(&Tls::new(&pem).unwrap(), &member(GROUP)));
+        }
+        group.pem = Pem { key: another_groups.key, ..original };
+        assert_refused(
+            node.volume(&group, &second, Some("ext4")).stage(),
+            Code::InvalidArgument,
+            "no usable credentials",
+        );
+
+        group.pem = group.authority.issue(&member(GROUP)).unwrap();
+        targets.push(node.volume(&group, &second, Some("ext4")).start_pod("pod"));
+        group.stop();
+        group.restart();
+        for (name, target) in [first, second].iter().zip(targets) {
+            fs::File::create(target.join("file")).unwrap().sync_all().unwrap();
+            let volume = group.volume(name);
+            assert!(volume.breaks == 0 && volume.attachment.as_ref().unwrap().connected, "{volume:?}");
+        }
     });
 }
 

@@ -6,7 +6,7 @@ use std::{
     env, fs,
     io::{self, Read},
     path::{Path, PathBuf},
-    process::{Child, Stdio},
+    process::{Child, Command, Stdio},
     thread,
     time::Duration,
 };
@@ -19,6 +19,7 @@ pub const MAX_DEVICES: usize = 2;
 
 /// Makes a run of the test's program the plugin, with this as the kubelet's directory.
 const AS_PLUGIN: &str = "GEMEL_TEST_PLUGIN";
+const IMPATIENT: &str = "GEMEL_TEST_PLUGIN_IMPATIENT";
 
 /// Runs `test` in a mount namespace and a folder of its own, and checks that no loop device outlasts it.
 pub fn scenario(test: impl FnOnce(&Path, &mut Node)) {
@@ -48,7 +49,8 @@ fn be_plugin(kubelet_dir: PathBuf) {
         std::process::abort();
     });
     let (errand, deleted_after) = (Duration::from_secs(2), Duration::from_secs(1));
-    let limits = Limits { max_devices: MAX_DEVICES, errand, deleted_after, ..Limits::default() };
+    let remind_after = if env::var_os(IMPATIENT).is_some() { errand } else { PATIENCE * 3 };
+    let limits = Limits { max_devices: MAX_DEVICES, errand, deleted_after, remind_after, ..Limits::default() };
     let stop = async { drop(tokio::task::spawn_blocking(|| io::stdin().read(&mut [0])).await) };
     let serve = gemel_csi::serve_within(Config { node: NODE.into(), kubelet_dir }, limits, stop);
     Runtime::new().unwrap().block_on(serve).unwrap();
@@ -86,7 +88,15 @@ pub struct Node {
 
 impl Node {
     pub fn start(&mut self) {
-        let mut command = this_test();
+        self.launch(&mut this_test());
+    }
+
+    /// Starts a plugin that soon asks again for a pod's restart.
+    pub fn start_impatient(&mut self) {
+        self.launch(this_test().env(IMPATIENT, "1"));
+    }
+
+    fn launch(&mut self, command: &mut Command) {
         command.env(AS_PLUGIN, &self.kubelet.dir).stdin(Stdio::piped()).stdout(Stdio::null());
         self.plugin = Some(command.spawn().unwrap());
         until("the plugin answers", || self.kubelet.call::<_, ProbeResponse>("/csi.v1.Identity/Probe", ()).is_ok());
@@ -127,7 +137,7 @@ impl Drop for Node {
         if self.plugin.is_some() {
             self.kill();
         }
-        let _ = std::process::Command::new("umount").arg("--lazy").arg(&self.kubelet.dir).status();
+        let _ = Command::new("umount").arg("--lazy").arg(&self.kubelet.dir).status();
     }
 }
 

@@ -109,6 +109,25 @@ fn a_killed_plugin_fails_xfs_and_its_successor_stages_it_for_the_next_pod() {
 }
 
 #[test]
+fn a_restart_is_asked_for_again_until_the_pod_has_a_successor() {
+    scenario(|dir, node| {
+        let (data, other) = (pair("data"), pair("other"));
+        let group = Group::start(dir, &[(&data, SMALL), (&other, SMALL)]);
+        let [volume, clock] = [&data, &other].map(|name| node.volume(&group, name, None));
+        volume.start_pod("old");
+        clock.start_pod("old");
+        node.kill();
+        node.start_impatient();
+        until("it has been asked for again", || group.volume(&data).breaks >= 2);
+
+        volume.publish("new", false).unwrap();
+        let (breaks, ticks) = (group.volume(&data).breaks, group.volume(&other).breaks);
+        until("two more reminders have been due", || group.volume(&other).breaks >= ticks + 2);
+        assert_eq!(group.volume(&data).breaks, breaks, "the successor would be restarted too");
+    });
+}
+
+#[test]
 fn a_stopping_plugin_keeps_what_was_not_synced() {
     scenario(|dir, node| {
         let group = Group::start(dir, &[(&pair("data"), SMALL)]);
