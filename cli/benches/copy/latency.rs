@@ -5,7 +5,6 @@ use crate::{ROUND_TRIP, samples::Samples};
 use gemel_testbed::nbd::{Client, FUA, WRITE};
 use gemel_testbed::{noise, until};
 use std::fs::File;
-use std::os::unix::net::UnixStream;
 use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
@@ -24,12 +23,13 @@ struct Peer {
 impl Peer {
     fn start() -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let (image, socket) = (folder.path().join("peer.img"), folder.path().join("nbd.sock"));
+        let [image, socket, pid_file] = ["peer.img", "nbd.sock", "pid"].map(|name| folder.path().join(name));
         File::create(&image).and_then(|file| file.set_len(PAIR_BYTES as u64)).unwrap();
         let mut command = Command::new("qemu-nbd");
-        command.args(["--format=raw", "--cache=writeback", "--persistent", "--export-name=peer", "--socket"]);
-        let server = command.args([&socket, &image]).spawn().expect("qemu-nbd, from qemu-utils, is installed");
-        until("qemu-nbd listens", || UnixStream::connect(&socket).is_ok());
+        command.args(["--format=raw", "--cache=writeback", "--persistent", "--export-name=peer"]);
+        command.arg("--pid-file").arg(&pid_file).arg("--socket").args([&socket, &image]);
+        let server = command.spawn().expect("qemu-nbd, from qemu-utils, is installed");
+        until("qemu-nbd listens", || pid_file.exists());
         Self { server, client: [Client::open(&socket, "peer")], _folder: folder }
     }
 }

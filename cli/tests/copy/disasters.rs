@@ -17,8 +17,12 @@ enum Weather {
     Congested,
     /// The link is cut first, so the last writes are never heard of.
     Cut,
+    /// Both, so each connection ends at another point and data arrives beyond a gap.
+    Torn,
     Clear,
 }
+
+const WEATHERS: [Weather; 4] = [Weather::Congested, Weather::Cut, Weather::Torn, Weather::Clear];
 
 #[derive(Debug, Default)]
 struct Totals {
@@ -34,25 +38,24 @@ fn setting(name: &str, default: u64) -> u64 {
 
 #[test]
 fn the_other_site_holds_an_exact_prefix_and_the_loss_report_agrees_with_the_writers_log() {
-    let (kills, seed) = (setting("GEMEL_KILLS", 6), setting("GEMEL_SEED", 1));
+    let (kills, seed) = (setting("GEMEL_KILLS", 8), setting("GEMEL_SEED", 1));
     let scene = Scene::up(json!({"mode": "Async", "journal": {"size": "256Mi"}}));
     scene.run(&["link", "delay", "80ms"]);
     let (mut script, mut random) = (Script::new(seed), fastrand::Rng::with_seed(seed));
     let (mut active, mut totals) = (EAST, Totals::default());
-    for (kill, weather) in (0..kills).zip([Weather::Congested, Weather::Cut, Weather::Clear].into_iter().cycle()) {
+    for (kill, weather) in (0..kills).zip(WEATHERS.into_iter().cycle()) {
         println!("kill {kill}: {weather:?}");
         let (standby, start) = (other(active), script.log.len());
         let writer = script.run(&scene.socket());
         writer.await_more(random.usize(1..8 << 20));
-        let stalled = matches!(weather, Weather::Congested).then(|| scene.stall(standby));
-        match weather {
+        let stalled = matches!(weather, Weather::Congested | Weather::Torn).then(|| scene.stall(standby));
+        if stalled.is_some() {
             // The first time, more than the link lets be under way.
-            Weather::Congested => writer.await_more(if kill == 0 { 40 << 20 } else { random.usize(1..40 << 20) }),
-            Weather::Cut => {
-                scene.run(&["link", "cut"]);
-                writer.await_more(random.usize(256 << 10..2 << 20));
-            }
-            Weather::Clear => {}
+            writer.await_more(if kill == 0 { 40 << 20 } else { random.usize(1..40 << 20) });
+        }
+        if matches!(weather, Weather::Cut | Weather::Torn) {
+            scene.run(&["link", "cut"]);
+            writer.await_more(random.usize(256 << 10..2 << 20));
         }
         scene.disaster(active);
         drop(stalled);
