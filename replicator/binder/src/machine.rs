@@ -5,7 +5,7 @@ use crate::tail::{Kept, Tail};
 use crate::{Error, Handle, Reply, Request};
 use gemel_control::Generation;
 use gemel_wire::{
-    BinderId, Change, Denial, Extent, Grant, Limits, Order, Position, Progress, RequestId, Term, ToBinder, ToReplicator,
+    BinderId, Change, Denial, Extent, Grant, Limits, Order, Position, Progress, RequestId, TailState, Term, ToBinder, ToReplicator,
 };
 use std::collections::{BTreeMap, VecDeque};
 use std::{mem, time::Duration};
@@ -125,6 +125,10 @@ impl<C> Machine<C> {
                     self.held_since.get_or_insert(now);
                     self.bind(site, term, last_write, &attachments);
                 }
+            }
+            (ToBinder::Probe { sent_micros }, _) => {
+                let state = TailState { sent_micros, dropped: self.tail.dropped(), milestone: self.progress.milestone };
+                self.send(site, ToReplicator::Tail { state });
             }
             (_, None) => {}
             (ToBinder::Resumed { head }, Some(binding)) => self.resume(binding, head),

@@ -26,7 +26,11 @@ impl Tail {
         self.bytes
     }
 
-    pub fn push(&mut self, kept: Kept) {
+    pub fn dropped(&self) -> RequestId {
+self.dropped
+}
+
+pub fn push(&mut self, kept: Kept) {
         self.bytes += kept.change.cost();
         self.kept.push_back(kept);
     }

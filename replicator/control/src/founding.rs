@@ -52,7 +52,8 @@ impl Record {
             logs: both.iter().map(|report| (report.site.clone(), report.log.clone())).collect(),
             mode,
             stale: Some(Ticket::default()),
-            swap: None,
+            lease: None,
+swap: None,
         })
     }
 }

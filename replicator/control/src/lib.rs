@@ -13,6 +13,7 @@
 
 mod founding;
 mod ids;
+mod lease;
 mod loss;
 mod orders;
 mod protection;
@@ -22,6 +23,7 @@ mod swap;
 
 pub use founding::{Unfounded, Withheld, may_add};
 pub use ids::{Epoch, Generation, LogName, Ticket};
+pub use lease::{Lease, Stamp, Watch};
 pub use loss::{LossReport, LossSummary, LostWrite};
 pub use orders::{
     ErrorLevel, MAX_PAIRS, Mode, Orders, Request, Response, SecondaryLoss, Settings, Suspend, Verify, VolumeOrder,

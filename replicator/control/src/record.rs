@@ -1,6 +1,6 @@
 //! The record of one group, and how it follows the replicators between swaps.
 
-use crate::{Epoch, LogName, Mode, Report, Ticket};
+use crate::{Epoch, Lease, LogName, Mode, Report, Ticket};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -24,13 +24,16 @@ pub struct Record {
     /// Present while the standby may lack writes that were flushed in Sync mode.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub stale: Option<Ticket>,
+    /// Present under automatic failover.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lease: Option<Lease>,
     /// The swap in progress. While it stands, nothing else here changes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub swap: Option<Mark>,
 }
 
 /// Reserves a group for one swap.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Mark {
     /// The name of the plan that decides.
@@ -43,6 +46,9 @@ pub struct Mark {
     pub failover: bool,
     /// The request accepts a standby that may lack flushed writes.
     pub allow_data_loss: bool,
+    /// The failover is automatic, and may go back at most this far.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_loss_millis: Option<u64>,
 }
 
 /// The latest reports of a group's replicators, in any order. One that did not answer is left out.
@@ -57,8 +63,8 @@ impl<'a> Reports<'a> {
 }
 
 impl Record {
-    /// The next record that `reports` and the wanted `mode` call for, if any.
-    pub fn advance(&self, mode: Mode, reports: Reports) -> Option<Record> {
+    /// The next record that `reports` and the wanted `mode` and lease call for, if any.
+    pub fn advance(&self, mode: Mode, lease_millis: Option<u64>, reports: Reports) -> Option<Record> {
         if self.is_behind(reports) {
             return self.catch_up(reports);
         } else if self.swap.is_some() {
@@ -78,10 +84,21 @@ impl Record {
             next.logs.insert(self.standby.clone(), standby.log.clone());
         }
         next.mode = mode;
+next.lease = lease_millis.map(|millis| self.next_lease(millis, reports));
         if cold.is_some() || mode != self.mode {
             next.stale = next.stale.max(self.stale).max(Some(Ticket::default()));
         }
         (next != *self).then(|| Record { revision: self.revision + 1, ..next })
+    }
+
+    /// Whether it is marked for a failover, so that the standby may have been promoted already.
+    pub fn is_failing_over(&self) -> bool {
+        self.swap.as_ref().is_some_and(|mark| mark.failover)
+    }
+
+    /// Whether the standby may lack writes that were flushed.
+    pub fn may_lose_writes(&self) -> bool {
+        self.mode == Mode::Async || self.stale.is_some()
     }
 
     /// The records that this one's journals hold.
@@ -100,7 +117,7 @@ impl Record {
         // A site that is not heard may have had the decision of a swap, or a stale mark.
         let settled = newest.swap.is_none() || self.held(reports).count() == 2;
         let stale = newest.stale.max(Some(Ticket::default()));
-        settled.then(|| Record { revision, stale, swap: None, ..newest.clone() })
+        settled.then(|| Record { revision, stale, lease: None, swap: None, ..newest.clone() })
     }
 
     /// Whether `report` comes from the journal that is recorded for its site.

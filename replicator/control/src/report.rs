@@ -1,6 +1,6 @@
 //! What a replicator tells the operator.
 
-use crate::{Epoch, Generation, LogName, LossSummary, Record, Ticket};
+use crate::{Epoch, Generation, LogName, LossSummary, Record, Stamp, Ticket, Watch};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -27,6 +27,10 @@ pub struct Report {
     /// Active, Sync: the standby has every committed write, and will have each later one unless `ticket` is
     /// recorded.
     pub in_step: bool,
+    /// Active: asks for a lease from this moment on, as the standby grants none.
+    pub wants_lease: Option<Stamp>,
+    /// Standby, while the record has a lease.
+    pub watch: Option<Watch>,
     /// On the swap that `record` is marked with.
     pub vote: Option<Vote>,
     /// Active: how long the last swap that this process took part in held I/O, as the binders measured it.
@@ -74,6 +78,8 @@ pub enum Idle {
     RollingBack,
     #[error("it is gathering the binders' unfinished writes")]
     Gathering,
+    #[error("neither the standby nor the operator has renewed its lease")]
+    Unleased,
 }
 
 /// The state of the copy between the sites.

@@ -2,7 +2,7 @@
 //!
 //! The decision itself is the plan's: one compare-and-swap, made after every member's tally is [`Tally::Yes`].
 
-use crate::{Epoch, Fitness, Idle, Mark, Mode, Record, Reports, Ticket, Unprotected, Vote};
+use crate::{Epoch, Fitness, Idle, Lease, Mark, Record, Reports, Ticket, Unprotected, Vote};
 
 /// Why a group cannot take part in a swap.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -15,6 +15,10 @@ pub enum Refusal {
     Unfit(String),
     #[error("site {0} may lack writes that were flushed; allow data loss to fail over to it all the same")]
     MayLoseWrites(String),
+    #[error("both sites must store the terms of automatic failover before it can stop the active one")]
+    Unarmed,
+    #[error("site {0} may lack more than maxDataLoss; allow data loss to fail over to it all the same")]
+    BeyondMaxDataLoss(String),
 }
 
 /// Where a group's votes stand.
@@ -62,7 +66,11 @@ impl Record {
             Err(Unprotected::DiskFault(site, fault.clone()).into())
         } else if !self.names(standby) || standby.fitness == Fitness::Unfit || standby.volumes.is_empty() {
             Err(Refusal::Unfit(site))
-        } else if (self.mode == Mode::Async || self.stale.is_some() || set_aside) && !mark.allow_data_loss {
+        } else if let Some(limit) = mark.max_loss_millis {
+            let within = standby.watch.and_then(|watch| watch.loss_micros).is_some_and(|loss| loss.div_ceil(1000) <= limit);
+            self.armed_lease().ok_or(Refusal::Unarmed)?;
+            if set_aside || (self.may_lose_writes() && !within) { Err(Refusal::BeyondMaxDataLoss(site)) } else { Ok(()) }
+        } else if (self.may_lose_writes() || set_aside) && !mark.allow_data_loss {
             Err(Refusal::MayLoseWrites(site))
         } else {
             Ok(())
@@ -87,12 +95,13 @@ impl Record {
 
     /// The record after the plan has decided to commit.
     pub fn commit(&self) -> Record {
-        let failover = self.swap.as_ref().is_some_and(|mark| mark.failover);
+        
         Record {
             epoch: Epoch(self.epoch.0 + 1),
             active: self.standby.clone(),
             standby: self.active.clone(),
-            stale: failover.then(Ticket::default),
+            stale: self.is_failing_over().then(Ticket::default),
+lease: self.lease.map(|lease| Lease { granted: None, ..lease }),
             ..self.back_out()
         }
     }

@@ -7,7 +7,7 @@ use crate::retry::Retry;
 use crate::sessions::Sessions;
 use crate::site::{Candidates, Site};
 use crate::standby::{Pending, Standby};
-use gemel_control::{Epoch, ErrorLevel, Fitness, Idle, Orders, Request, Response, Ticket, WhenFull};
+use gemel_control::{Epoch, ErrorLevel, Fitness, Idle, Orders, Record, Request, Response, Ticket, WhenFull};
 use gemel_store::{Error, ImageDone, ImageJob, JournalDone, JournalJob, Policy, Recovered};
 use gemel_wire::{Limits, PeerMessage, ToReplicator};
 use std::{collections::VecDeque, mem, sync::Arc, time::Duration};
@@ -72,7 +72,9 @@ impl Machine {
                 sessions: Sessions::default(),
                 linked: false,
                 offer: None,
-                stopping: false,
+                // Its last process may have granted one.
+leased_until: orders.as_ref().and_then(|orders| orders.record.lease).map_or(Duration::ZERO, |lease| lease.length()),
+stopping: false,
                 candidates: Candidates::default(),
                 counters: Default::default(),
             },
@@ -113,6 +115,9 @@ impl Machine {
             Input::Binder(session, ToReplicator::Hello { binder, node }) => {
                 site.sessions.greet(&mut site.io, session, binder, node)
             }
+            Input::Binder(session, ToReplicator::Tail { state }) => {
+                site.sessions.0.entry(session).and_modify(|session| session.tail = Some(state));
+            }
             Input::Binder(session, message) => {
                 if let (ToReplicator::Paused { micros }, Pause::Measuring(longest)) = (&message, &mut self.pause) {
                     *longest = (*micros).max(*longest);
@@ -132,6 +137,13 @@ impl Machine {
                 self.announce();
             }
             Input::Peer(PeerMessage::Epoch { epoch }) => self.peer_epoch = self.peer_epoch.max(epoch),
+            Input::Peer(PeerMessage::Renew { epoch, sent_micros, time_micros }) => {
+                if let (Role::Standby(standby), Some(Orders { record, .. })) = (role, &self.orders)
+                    && record.epoch == epoch
+                {
+                    standby.watcher.handle_renew(site, record, sent_micros, time_micros);
+                }
+            }
             Input::Peer(PeerMessage::Offer { stream, offer }) => {
                 site.offer = Some((stream, offer));
                 if let Role::Active(active) = role {
@@ -250,7 +262,12 @@ impl Machine {
         if let Role::Active(active) = &mut self.role {
             active.review_members();
         }
-        if old.as_ref() != Some(&orders.record) {
+        if let Some(lease) = orders.record.lease.filter(|&lease| old.as_ref().is_none_or(|old| old.lease != Some(lease))) {
+            self.site.note_lease(lease);
+        }
+        // The operator may grant a lease every second.
+        let (revision, lease) = (orders.record.revision, orders.record.lease);
+        if old.is_none_or(|old| Record { revision, lease, ..old } != orders.record) {
             tracing::info!(record = ?orders.record, "new record");
         }
         self.orders = Some(orders);
@@ -261,7 +278,7 @@ impl Machine {
     /// Tells the peer this site's epoch, unless a failover may be about to end it.
     fn announce(&mut self) {
         if let Some(Orders { record, .. }) = self.orders.as_ref().filter(|_| self.site.linked)
-            && !record.swap.as_ref().is_some_and(|mark| mark.failover)
+            && !record.is_failing_over()
         {
             self.site.io.peer(PeerMessage::Epoch { epoch: record.epoch });
         }
@@ -274,7 +291,7 @@ impl Machine {
         let essential =
             volumes.iter().filter(|(name, pair)| pair.error_level == ErrorLevel::Group && !remove.contains(*name));
         // A copy that is about to lead must not give up the image that it would lead with.
-        let needed = named_active || record.swap.as_ref().is_some_and(|mark| mark.failover);
+        let needed = named_active || record.is_failing_over();
         self.site.io.policy = Policy {
             essential: (!leading).then(|| Arc::new(essential.map(|(name, _)| name.clone()).collect())),
             reserve_bytes: settings.reserve_bytes,

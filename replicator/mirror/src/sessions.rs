@@ -1,7 +1,7 @@
 //! The binders that are connected. Their sessions outlast any change of role, so that a swap opens nothing.
 
 use crate::io::{Io, Output, SessionId};
-use gemel_wire::{BinderId, Change, Order, Position, Progress, RequestId, ToBinder};
+use gemel_wire::{BinderId, Change, Extent, Order, Position, Progress, RequestId, TailState, ToBinder};
 use std::collections::{BTreeMap, VecDeque};
 
 /// A completed write that a binder offers again.
@@ -39,7 +39,9 @@ pub struct Dealings {
     pub stage: Stage,
     pub replays: Vec<Replay>,
     pub held: VecDeque<Held>,
-    /// What `replays` and `held` cost.
+    /// Reads that wait for a lease.
+    pub reads: Vec<(RequestId, Extent)>,
+    /// What `replays`, `held` and `reads` cost.
     pub bytes: u64,
     /// Answers that each wait for an entry to be committed.
     pub answers: VecDeque<(u64, ToBinder)>,
@@ -52,6 +54,8 @@ pub struct Session {
     pub binder: BinderId,
     pub node: String,
     pub dealings: Dealings,
+/// What it last told this site as the standby.
+pub tail: Option<TailState>,
 }
 
 impl Session {
@@ -72,7 +76,7 @@ impl Sessions {
         for old in outdated.map(|(&old, _)| old).collect::<Vec<_>>() {
             self.close(io, old);
         }
-        self.0.insert(id, Session { binder, node, dealings: Dealings::default() });
+        self.0.insert(id, Session { binder, node, dealings: Dealings::default(), tail: None });
     }
 
     pub fn close(&mut self, io: &mut Io, id: SessionId) {

@@ -3,7 +3,7 @@
 use crate::io::{Io, Purpose};
 use crate::log::Log;
 use crate::sessions::Sessions;
-use gemel_control::{LogName, Orders};
+use gemel_control::{Lease, LogName, Orders};
 use gemel_store::{Candidate, ImageJob};
 use gemel_wire::{Limits, Offer, StreamId};
 use std::collections::{BTreeMap, BTreeSet};
@@ -22,6 +22,8 @@ pub struct Site {
     pub linked: bool,
     /// The peer's offer, until it is answered. It may come before the orders that make this site the active one.
     pub offer: Option<(StreamId, Offer)>,
+    /// The active site may hold a lease until then, for all that this site knows.
+    pub leased_until: Duration,
     /// The process is about to end.
     pub stopping: bool,
     pub candidates: Candidates,
@@ -39,6 +41,11 @@ pub struct Candidates {
 }
 
 impl Site {
+    /// Notes that a lease may have been granted just now.
+    pub fn note_lease(&mut self, lease: Lease) {
+        self.leased_until = self.leased_until.max(self.io.uptime() + lease.length());
+    }
+
     /// The names of the volumes that this site still needs.
     pub fn volume_names(&self) -> BTreeSet<&str> {
         let volumes = self.log.ledger.volumes.values().chain(self.log.leaving.values());

@@ -41,6 +41,8 @@ pub struct Chronicle {
     /// Someone has accepted the loss of what was flushed in this epoch and before.
     forfeited: Epoch,
     entries: BTreeMap<Position, Entry>,
+    /// The epochs that a failover ended under a lease.
+    pub fenced: BTreeSet<Epoch>,
     /// What the image held that each added pair started from.
     pub bases: BTreeMap<Position, Vec<u8>>,
 }
@@ -110,6 +112,12 @@ impl Chronicle {
             }
             old => Ok(old.is_none()),
         }
+    }
+
+    /// When the last write of `epoch` was numbered.
+    pub fn last_write_micros(&self, epoch: Epoch) -> u64 {
+        let own = self.entries.values().filter(|entry| entry.position.term.epoch == epoch && entry.op.change().is_some());
+        own.map(|entry| entry.time_micros).max().unwrap_or(0)
     }
 
     /// The entries of a log with this history.

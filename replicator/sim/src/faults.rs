@@ -2,7 +2,7 @@
 
 use crate::disk::{IMAGES, JOURNAL, STORE, SimDisk, Trouble, image};
 use crate::network::Party;
-use crate::operator::random_settings;
+use crate::operator::{random_automatic, random_settings};
 use crate::site::setup;
 use crate::world::{PAIRS, World};
 use crate::{Options, Verdict};
@@ -110,7 +110,9 @@ impl World {
             Fault::ChangeMode => {
                 self.operator.mode = if self.operator.mode == Mode::Sync { Mode::Async } else { Mode::Sync }
             }
-            Fault::ChangeSettings => self.operator.settings = random_settings(&mut self.rng),
+            Fault::ChangeSettings => {
+(self.operator.settings, self.operator.automatic) = (random_settings(&mut self.rng), random_automatic(&mut self.rng));
+}
             Fault::Verify => {
                 self.operator.verify = Some(Verify { id: format!("{:?}", self.now), repair: self.rng.bool() })
             }

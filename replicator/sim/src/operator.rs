@@ -20,6 +20,7 @@ pub struct Operator {
     pub record: Option<Record>,
     pub mode: Mode,
     pub settings: Settings,
+pub automatic: Option<Automatic>,
     pub pairs: BTreeSet<&'static str>,
     pub fence: BTreeMap<String, Generation>,
     pub verify: Option<Verify>,
@@ -27,6 +28,17 @@ pub struct Operator {
     heard: [Option<(Duration, Report)>; 2],
     quiesce: bool,
     marked_at: Duration,
+}
+
+#[derive(Clone, Copy)]
+pub struct Automatic {
+    after_millis: u64,
+    max_loss_millis: u64,
+}
+
+pub fn random_automatic(rng: &mut Rng) -> Option<Automatic> {
+    let automatic = Automatic { after_millis: [1000, 3000][rng.usize(..2)], max_loss_millis: [0, 4000][rng.usize(..2)] };
+    rng.bool().then_some(automatic)
 }
 
 pub fn random_settings(rng: &mut Rng) -> Settings {
@@ -48,6 +60,7 @@ impl Operator {
             record: None,
             mode: if rng.bool() { Mode::Sync } else { Mode::Async },
             settings: random_settings(rng),
+automatic: random_automatic(rng),
             pairs: PAIRS[..3].iter().copied().collect(),
             fence: BTreeMap::new(),
             verify: None,
@@ -88,10 +101,13 @@ impl World {
         let next = match self.operator.record.clone() {
             None => Record::found(SITES, mode, reports).ok(),
             Some(record) if record.swap.is_some() => self.decide(&record, reports)?,
-            Some(record) => record.advance(mode, reports),
+            Some(record) => record.advance(mode, self.operator.automatic.map(|automatic| automatic.after_millis), reports),
         };
         if let Some(record) = next {
             self.store(record);
+        }
+        if let Some(automatic) = self.operator.automatic.filter(|_| self.operator.record.iter().any(|record| record.has_lost_active(reports))) {
+            self.mark(Mark { max_loss_millis: Some(automatic.max_loss_millis), ..Mark::default() });
         }
         let orders = self.operator.orders(reports);
         let swapping = orders.as_ref().is_some_and(|orders| orders.record.swap.is_some());
@@ -129,11 +145,15 @@ impl World {
 
     /// Asks for a swap to the standby, which becomes a failover if the active site seems gone.
     pub fn request_swap(&mut self, allow_data_loss: bool) {
+        self.mark(Mark { allow_data_loss, ..Mark::default() });
+    }
+
+    fn mark(&mut self, mark: Mark) {
         let (operator, reports) = (&self.operator, self.operator.reports(self.now));
         let Some(record) = &operator.record else { return };
         let failover = record.needs_failover(Reports(&reports));
         let id = record.revision.to_string();
-        let mark = Mark { plan: "plan".into(), plan_uid: "uid".into(), id, failover, allow_data_loss };
+        let mark = Mark { id, failover, ..mark };
         if let Ok(marked) = record.mark(mark, operator.settings.max_lag_millis, Reports(&reports)) {
             self.store(marked);
         }
@@ -161,16 +181,31 @@ impl World {
     }
 
     fn commit(&mut self, record: &Record) -> Verdict<Record> {
-        let mark = record.swap.as_ref().filter(|mark| mark.failover);
-        let allowed = mark.is_some_and(|mark| mark.allow_data_loss);
-        self.faults.may_fail_devices |= allowed || (mark.is_some() && self.loses_old_milestone(record)?);
-        if allowed && (record.mode == Mode::Async || record.stale.is_some()) {
-            let kept = self.recover(usize::from(record.standby != SITES[0]))?.map(|(_, held)| held);
-            self.chronicle.forfeit(record.epoch, &kept.unwrap_or_default());
-            self.note("failovers that may lose writes");
-        } else {
-            self.note(if mark.is_some() { "failovers without loss" } else { "planned swaps" });
+        let Some(mark) = record.swap.as_ref().filter(|mark| mark.failover) else {
+            self.note("planned swaps");
+            return Ok(record.commit());
+        };
+        let lossy = record.may_lose_writes();
+        // An automatic failover that may not go back at all has counted on a replay.
+        let accepted = mark.allow_data_loss || (lossy && mark.max_loss_millis > Some(0));
+        self.faults.may_fail_devices |= accepted || self.loses_old_milestone(record)?;
+        if record.armed_lease().is_some() {
+            self.chronicle.fenced.insert(record.epoch);
         }
+        if lossy {
+            let copy = self.recover(usize::from(record.standby != SITES[0]))?;
+            if let Some((limit, (copy, _))) = mark.max_loss_millis.zip(copy.as_ref()) {
+                self.check_loss(record, copy, limit)?;
+            }
+            self.chronicle.forfeit(record.epoch, &copy.map(|(_, held)| held).unwrap_or_default());
+        }
+        self.note(match (mark.max_loss_millis, lossy) {
+            (Some(0), true) => "automatic failovers that count on a replay",
+            (Some(_), true) => "automatic failovers that may lose writes",
+            (Some(_), false) => "automatic failovers without loss",
+            (None, true) => "failovers that may lose writes",
+            (None, false) => "failovers without loss",
+        });
         Ok(record.commit())
     }
 }

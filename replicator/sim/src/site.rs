@@ -4,7 +4,8 @@ use crate::disk::{IMAGES, STORE, SimDisk};
 use crate::network::Party;
 use crate::world::{SITES, World};
 use crate::{Promise, Verdict};
-use gemel_control::{Report, Response};
+use gemel_wire::ToBinder;
+use gemel_control::{Epoch, Report, Response};
 use gemel_mirror::{Input, Machine, Now, Output};
 use gemel_store::{Error, ImageJob, Images, Journal, JournalJob, Policy, Replica, Setup};
 use std::{sync::Arc, time::Duration};
@@ -20,6 +21,8 @@ pub struct Site {
     /// Whether the disk's fuse ends in a power loss, and not in a kill.
     pub fuse_cuts_power: bool,
     pub stays_down: bool,
+/// The last in which it served.
+epoch: Epoch,
     /// Counts the processes, so that the events of a dead one are dropped.
     starts: u64,
 }
@@ -36,7 +39,7 @@ pub struct Process {
 
 impl Site {
     pub fn new(disk: SimDisk) -> Self {
-        Self { disk, process: None, slowness: 3, fuse_cuts_power: false, stays_down: false, starts: 0 }
+        Self { disk, process: None, slowness: 3, fuse_cuts_power: false, stays_down: false, epoch: Epoch(0), starts: 0 }
     }
 
     pub fn report(&self) -> Option<Report> {
@@ -136,10 +139,21 @@ impl World {
     }
 
     fn carry_out(&mut self, index: usize, output: Output) -> Verdict {
+        if matches!(output, Output::Binder(_, ToBinder::Written { .. }) | Output::Image(ImageJob::Read(_), _))
+            
+        {
+            let epoch = self.sites[index].epoch;
+            Promise::OneWriter.requires(!self.chronicle.fenced.contains(&epoch), || format!("{} serves in epoch {epoch}, after its lease", SITES[index]))?;
+        }
         match output {
             Output::Reply(_, Response::Report(report)) => self.answer_operator(index, *report),
             Output::Reply(..) => {}
-            Output::Binder(session, message) => self.send_to_binder(session, message),
+            Output::Binder(session, message) => {
+                if let ToBinder::Serving { term, .. } = message {
+                    self.sites[index].epoch = term.epoch;
+                }
+                self.send_to_binder(session, message);
+            }
             Output::CloseSession(session) => self.close_session(session),
             Output::Peer(lane, message) => return self.send_to_peer(index, lane, message),
             Output::Journal(job) => {

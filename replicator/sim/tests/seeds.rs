@@ -13,7 +13,10 @@ fn three_hundred_seeds_keep_every_promise() {
     let faults = Fault::value_variants().iter().map(|fault| format!("faults: {fault:?}"));
     let paths = [
         "audits while Protected",
-        "blank disks",
+        "automatic failovers that count on a replay",
+"automatic failovers that may lose writes",
+"automatic failovers without loss",
+"blank disks",
         "deaths within a disk job",
         "failovers that may lose writes",
         "failovers without loss",

@@ -17,4 +17,4 @@ pub use entry::{BinderId, Change, Content, Entry, Extent, MAX_WRITE_BYTES, Op, T
 pub use ledger::{Attachment, Holder, Ledger, Volume};
 pub use peer::{Ack, DATA_LANES, DIGEST_BYTES, MAX_TOKENS, Offer, PeerMessage, StreamId, Want, digests};
 pub use position::{History, Position, Term};
-pub use session::{Denial, Grant, Limits, Order, Progress, RequestId, ToBinder, ToReplicator};
+pub use session::{Denial, Grant, Limits, Order, Progress, RequestId, TailState, ToBinder, ToReplicator};

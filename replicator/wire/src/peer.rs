@@ -156,6 +156,18 @@ pub enum PeerMessage {
         last: u64,
         time_micros: u64,
     },
+    /// Asks for a lease. `sent_micros` is on the active site's monotonic clock, and `time_micros` on its wall clock.
+    Renew {
+        epoch: Epoch,
+        sent_micros: u64,
+        time_micros: u64,
+    },
+    /// Grants a lease, counted from the request.
+    Renewed {
+        epoch: Epoch,
+        sent_micros: u64,
+        millis: u64,
+    },
 }
 wire_enum!(PeerMessage {
     1 => Epoch { epoch },
@@ -170,13 +182,15 @@ wire_enum!(PeerMessage {
     10 => Served { stream, through },
     11 => Stop { stream, cause },
     12 => Kept { stream, epoch, last, time_micros },
+    13 => Renew { epoch, sent_micros, time_micros },
+    14 => Renewed { epoch, sent_micros, millis },
 });
 
 impl PeerMessage {
     /// The stream that it belongs to.
     pub fn stream(&self) -> Option<StreamId> {
         match self {
-            Self::Epoch { .. } => None,
+            Self::Epoch { .. } | Self::Renew { .. } | Self::Renewed { .. } => None,
             Self::Offer { stream, .. }
             | Self::Changed { stream, .. }
             | Self::Rebase { stream, .. }

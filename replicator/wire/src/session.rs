@@ -98,6 +98,9 @@ pub enum ToReplicator {
     Paused {
         micros: u64,
     },
+    Tail {
+        state: TailState,
+    },
 }
 wire_enum!(ToReplicator {
     1 => Hello { binder, node },
@@ -107,7 +110,19 @@ wire_enum!(ToReplicator {
     5 => Read { id, extent },
     6 => Order { id, pair, order },
     7 => Paused { micros },
+    8 => Tail { state },
 });
+
+/// A binder's answer to [`ToBinder::Probe`].
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct TailState {
+    pub sent_micros: u64,
+    /// It could replay every completed write after this one.
+    pub dropped: RequestId,
+    /// The last one that it was told of.
+    pub milestone: Position,
+}
+wire_struct!(TailState { sent_micros, dropped, milestone });
 
 /// An attachment, as its binder knows it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -180,6 +195,10 @@ pub enum ToBinder {
     Pairs {
         names: Vec<String>,
     },
+    /// The standby asks what the binder could replay. The time is on the standby's monotonic clock.
+    Probe {
+        sent_micros: u64,
+    },
 }
 wire_enum!(ToBinder {
     1 => Serving { binder, term, last_write, attachments },
@@ -191,4 +210,5 @@ wire_enum!(ToBinder {
     7 => Denied { id, denial },
     8 => Progress { progress },
     9 => Pairs { names },
+    10 => Probe { sent_micros },
 });

@@ -2,7 +2,7 @@
 
 use crate::active::{Active, is_quiesced};
 use crate::io::{Purpose, SessionId};
-use crate::sessions::{Held, Replay, Stage};
+use crate::sessions::{Held, Replay, Session, Stage};
 use crate::site::Site;
 use gemel_control::Orders;
 use gemel_store::{Error, ImageDone, ImageJob};
@@ -10,13 +10,13 @@ use gemel_wire::{
     BinderId, Change, Denial, Extent, Grant, MAX_WRITE_BYTES, Op, Order, RequestId, ToBinder, ToReplicator,
 };
 
-/// What an order counts for while it waits.
+/// What a read or an order counts for while it waits.
 const ORDER_COST: u64 = 256;
 
 impl Active {
     pub fn handle_binder(&mut self, site: &mut Site, session: SessionId, message: ToReplicator) {
         let Some(known) = site.sessions.0.get_mut(&session) else { return };
-        let (binder, dealings, own_term) = (known.binder, &mut known.dealings, self.sequence.term);
+        let (dealings, own_term) = (&mut known.dealings, self.sequence.term);
         // What does not fit the stage was meant for an earlier term, and will be sent again.
         match (message, &dealings.stage) {
             (ToReplicator::Replay { term, first, id, change }, Stage::Replaying) if term == own_term => {
@@ -35,21 +35,30 @@ impl Active {
                 dealings.held.push_back(Held::Order(id, pair, order));
             }
             (ToReplicator::Read { id, extent }, Stage::Resumed) => {
-                let ledger = &site.log.ledger;
-                let own = ledger.holder_of(extent.volume) == Some(binder) && ledger.covers(extent);
-                if own && extent.length <= MAX_WRITE_BYTES as u64 {
-                    site.io
-                        .image(Purpose::Read { session, binder, term: own_term, id, extent }, ImageJob::Read(extent));
-                } else {
-                    site.io.binder(session, ToBinder::Denied { id, denial: Denial::Io });
-                }
-            }
+dealings.bytes += ORDER_COST;
+dealings.reads.push((id, extent));
+}
             (ToReplicator::Paused { .. }, Stage::Resumed) => dealings.owes_pause = self.progress.holding,
             _ => {}
         }
         if dealings.bytes > 2 * (site.limits.tail_bytes + site.limits.session_bytes) {
             tracing::warn!(node = known.node, "closing the session of a binder that has sent more than it may");
             site.sessions.close(&mut site.io, session);
+        }
+    }
+
+    pub(super) fn start_reads(&self, site: &mut Site) {
+        let (ledger, term) = (&site.log.ledger, self.sequence.term);
+        for (&session, Session { binder, dealings, .. }) in &mut site.sessions.0 {
+            for (id, extent) in dealings.reads.drain(..) {
+                dealings.bytes -= ORDER_COST;
+                let own = ledger.holder_of(extent.volume) == Some(*binder) && ledger.covers(extent);
+                if own && extent.length <= MAX_WRITE_BYTES as u64 {
+                    site.io.image(Purpose::Read { session, binder: *binder, term, id, extent }, ImageJob::Read(extent));
+                } else {
+                    site.io.binder(session, ToBinder::Denied { id, denial: Denial::Io });
+                }
+            }
         }
     }
 

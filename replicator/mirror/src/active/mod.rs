@@ -5,9 +5,12 @@ mod feed;
 mod fill;
 mod gather;
 mod inflow;
+mod lease;
 mod members;
 mod sequence;
 mod stream;
+
+pub use lease::RENEWALS;
 
 use crate::io::{Purpose, Serial};
 use crate::retry::Retry;
@@ -19,6 +22,7 @@ use gemel_control::{Idle, Link, Mode, Orders, Record, Report, SecondaryLoss, Sus
 use gemel_store::{Cursor, Error, ImageDone, ImageJob};
 use gemel_wire::{Entry, Op, Progress, Term};
 use inflow::Inflow;
+use lease::Tenure;
 use sequence::Sequence;
 use std::time::Duration;
 use stream::Stream;
@@ -37,7 +41,8 @@ pub struct Active {
     opened: u64,
     progress: Progress,
     ticket: Ticket,
-    gather: Option<Gather>,
+tenure: Tenure,
+ gather: Option<Gather>,
     stream: Stream,
     suspended: Option<SuspendCause>,
     /// When the standby last could have committed entries.
@@ -71,7 +76,8 @@ impl Active {
             opened,
             progress: Progress { milestone, ..Progress::default() },
             ticket,
-            gather: None,
+tenure: Tenure::new(record),
+ gather: None,
             stream: Stream::None,
             suspended: None,
             in_touch_at: site.io.uptime(),
@@ -96,14 +102,18 @@ impl Active {
     }
 
     pub fn advance(&mut self, site: &mut Site, orders: &Orders) {
-        self.advance_stream(site, orders);
+        self.tenure.advance(site, &orders.record);
+self.advance_stream(site, orders);
         self.commit(site, orders);
         self.advance_sessions(site, orders);
         if self.may_append(site, orders) {
             self.advance_members(site, orders);
             self.beat(site);
         }
-        self.admit(site, orders);
+        if self.tenure.holds(site) {
+self.start_reads(site);
+self.admit(site, orders);
+}
         let quiesced = is_quiesced(site, orders);
         let with_tokens = self.is_alone(orders);
         if let Stream::Flowing(feed) = &mut self.stream {
@@ -189,13 +199,14 @@ impl Active {
         }
         let durable = site.log.durable.number;
         let both = self.stream.feed().map_or(0, |feed| feed.ack.anchor.min(durable));
-        let committed = self.progress.committed.max(if self.is_alone(orders) { durable } else { both });
+        let leased = self.tenure.holds(site);
+        let committed = self.progress.committed.max(if leased && self.is_alone(orders) { durable } else { both });
         let milestone = Some(site.log.ledger.milestone).filter(|milestone| milestone.number <= committed);
         self.progress = Progress {
             committed,
             safe: self.progress.safe.max(both),
             milestone: milestone.unwrap_or(self.progress.milestone),
-            holding: is_quiesced(site, orders) || committed < self.opened,
+            holding: is_quiesced(site, orders) || committed < self.opened || !leased,
         };
     }
 
@@ -234,7 +245,8 @@ impl Active {
 
     pub fn describe(&self, site: &Site, orders: &Orders, report: &mut Report) {
         let (record, feed, lag) = (&orders.record, self.stream.feed(), self.lag(site));
-        report.idle = self.gather.as_ref().map(|_| Idle::Gathering);
+        report.idle = self.gather.as_ref().map(|_| Idle::Gathering).or((!self.tenure.holds(site)).then_some(Idle::Unleased));
+        report.wants_lease = self.tenure.request(site);
         match (self.suspended, feed) {
             (Some(cause), _) => report.link = Link::Suspended(cause),
             (_, Some(feed)) => report.link = if feed.drain.is_some() { Link::Suspending } else { Link::Streaming },
@@ -273,5 +285,5 @@ impl Active {
 
 /// Whether writes are held for a swap, or because the process is ending.
 fn is_quiesced(site: &Site, orders: &Orders) -> bool {
-    site.stopping || orders.quiesce || orders.record.swap.as_ref().is_some_and(|mark| mark.failover)
+    site.stopping || orders.quiesce || orders.record.is_failing_over()
 }

@@ -65,6 +65,9 @@ impl Active {
         match (message, self.stream.feed_mut()) {
             (PeerMessage::Ack { stream, ack }, Some(_)) if current == Some(stream) => self.acknowledge(site, ack),
             (PeerMessage::Want { stream, wants }, Some(feed)) if current == Some(stream) => feed.handle_wants(wants),
+            (PeerMessage::Renewed { epoch, sent_micros, millis }, _) if epoch == self.sequence.term.epoch => {
+                self.tenure.extend(sent_micros, Duration::from_millis(millis));
+            }
             (PeerMessage::Stop { stream, cause }, _) if current == Some(stream) => {
                 self.end_stream();
                 cause.into_iter().for_each(|cause| self.suspend(site, cause));

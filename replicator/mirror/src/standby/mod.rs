@@ -3,6 +3,7 @@
 mod pending;
 mod rounds;
 mod verify;
+mod watch;
 
 pub use pending::Pending;
 
@@ -15,6 +16,7 @@ use gemel_wire::{Ack, BlockMap, Offer, PeerMessage, StreamId};
 use rounds::Rounds;
 use std::{mem, time::Duration};
 use verify::Verification;
+use watch::Watcher;
 
 /// The pause before a new offer, after the active site has ended a stream.
 const REOFFER: Duration = Duration::from_millis(250);
@@ -30,6 +32,7 @@ enum Stream {
 }
 
 pub struct Standby {
+pub watcher: Watcher,
     stream: Stream,
     offer_due: Duration,
     /// Why the active site ended the last stream.
@@ -49,7 +52,8 @@ impl Standby {
     pub fn new(site: &mut Site) -> Self {
         site.offer = None;
         Self {
-            stream: Stream::None,
+watcher: Watcher::new(site),
+ stream: Stream::None,
             offer_due: Duration::ZERO,
             suspended: None,
             outgrown: None,
@@ -167,7 +171,8 @@ impl Standby {
     pub fn advance(&mut self, site: &mut Site, orders: &Orders) -> bool {
         let settings = &orders.settings;
         site.log.floor = site.log.floor.max(self.active_durable.min(site.log.durable.number));
-        if site.log.starved {
+        self.watcher.advance(site, &orders.record);
+if site.log.starved {
             // It can offer nothing until its last entries as the active site have found room.
             site.log.keep = None;
         }
@@ -183,7 +188,7 @@ impl Standby {
         }
         Verification::follow(&mut self.verification, orders.verify.as_ref(), &site.log);
         // Once it may have voted for its own promotion, it acknowledges nothing more.
-        let withdrawn = site.stopping || orders.record.swap.as_ref().is_some_and(|mark| mark.failover);
+        let withdrawn = site.stopping || orders.record.is_failing_over();
         let willing = site.linked && settings.suspend.is_none() && self.outgrown.is_none();
         match &mut self.stream {
             _ if withdrawn => self.stop_stream(site, None),
@@ -223,8 +228,9 @@ impl Standby {
         report.consistency_time_micros =
             (report.fitness != Fitness::Unfit).then(|| acknowledgement(&site.log).time_micros);
         report.verify = self.verification.as_ref().map(|verification| verification.report.clone());
-        let log = &site.log;
-        let mut present = log.ledger.holders.iter().filter(|(_, holder)| holder.present);
+        report.watch = self.watcher.describe(site, &orders.record);
+let log = &site.log;
+let mut present = log.ledger.holders.iter().filter(|(_, holder)| holder.present);
         let unarmed = present.find(|&(&binder, _)| site.sessions.of(binder).is_none());
         report.vote = orders.record.swap.as_ref().map(|mark| match (mark.failover, report.fitness, unarmed) {
             (true, ..) if !log.is_idle() => Vote::Drained,
@@ -232,7 +238,7 @@ impl Standby {
             (true, ..) if log.survey.gaps.values().any(|gap| gap.aside.is_some()) && !mark.allow_data_loss => {
                 Vote::No("one of its volumes has failed; allow data loss to fail over without that pair".into())
             }
-            (true, ..) => Vote::Yes,
+            (true, ..) => self.watcher.objection(site, &orders.record, mark, marked_at).unwrap_or(Vote::Yes),
             (false, ..) if !log.survey.gaps.is_empty() => Vote::No("it is being resynced".into()),
             (false, _, None) => Vote::Yes,
             (false, _, Some(_)) if site.io.since(marked_at) < ARMING => Vote::Draining,
