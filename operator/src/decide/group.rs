@@ -20,7 +20,7 @@ pub fn status(seen: Seen, roster: &Roster, plans: &[&SwapPlan], now: Now) -> Gro
         },
         Some(record) => {
             let stepped = member::step(seen, record, plans, &mut next.recent_requests);
-            next.record = stepped.or_else(|| record.advance(spec.mode, seen.reports)).or(next.record);
+            next.record = stepped.or_else(|| record.advance(spec.mode, None, seen.reports)).or(next.record);
         }
     }
     next.active_site = next.record.as_ref().map(|record| record.active.clone());

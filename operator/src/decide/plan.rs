@@ -169,7 +169,7 @@ fn enlist(name: &str, seen: Seen, allow_data_loss: bool) -> Result<Member, Hindr
         return Err(Hindrance { may_pass: true, ..lasting("GroupPending", format!("group {name} has not started")) });
     };
     let failover = record.needs_failover(seen.reports);
-    let trial = Mark { plan: String::new(), plan_uid: String::new(), id: String::new(), failover, allow_data_loss };
+    let trial = Mark { failover, allow_data_loss, ..Mark::default() };
     let refusal = match record.mark(trial, seen.max_lag_millis(), seen.reports) {
         Ok(_) if !failover && seen.group.spec.suspend.is_some() => Unprotected::Suspending.into(),
         Ok(_) => {
@@ -186,7 +186,7 @@ fn enlist(name: &str, seen: Seen, allow_data_loss: bool) -> Result<Member, Hindr
         Refusal::Unprotected(why) => (unprotected(seen, why), seen.group.spec.suspend.is_none()),
         Refusal::Marked { .. } => (Obstacle::new("Swapping", &refusal), true),
         Refusal::Unfit(_) => (Obstacle::new("StandbyUnfit", &refusal), false),
-        Refusal::MayLoseWrites(_) => {
+        Refusal::MayLoseWrites(_) | Refusal::BeyondMaxDataLoss(_) | Refusal::Unarmed => {
             (Obstacle::new("MayLoseWrites", &refusal), seen.around.addresses.contains_key(&record.active))
         }
     };

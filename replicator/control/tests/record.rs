@@ -28,21 +28,21 @@ fn protected() -> (Record, [Report; 2]) {
 }
 
 fn mark(failover: bool, allow_data_loss: bool) -> Mark {
-    Mark { plan: "bank".into(), plan_uid: "1".into(), id: "first".into(), failover, allow_data_loss }
+    Mark { failover, allow_data_loss, ..Mark::default() }
 }
 
 #[test]
 fn a_stale_mark_is_cleared_only_once_its_ticket_is_given_up() {
     let (record, [mut east, _]) = protected();
     (east.wants_alone, east.in_step) = (true, false);
-    let alone = record.advance(Mode::Sync, Reports(&[east.clone()])).unwrap();
+    let alone = record.advance(Mode::Sync, None, Reports(&[east.clone()])).unwrap();
     assert_eq!(alone.stale, Some(east.ticket));
 
     (east.wants_alone, east.in_step, east.record) = (false, true, Some(alone.clone()));
-    assert_eq!(alone.advance(Mode::Sync, Reports(&[east.clone()])), None);
+    assert_eq!(alone.advance(Mode::Sync, None, Reports(&[east.clone()])), None);
     east.ticket.count += 1;
-    assert_eq!(alone.advance(Mode::Sync, Reports(&[Report { record: Some(record), ..east.clone() }])), None);
-    assert_eq!(alone.advance(Mode::Sync, Reports(&[east])).unwrap().stale, None);
+    assert_eq!(alone.advance(Mode::Sync, None, Reports(&[Report { record: Some(record), ..east.clone() }])), None);
+    assert_eq!(alone.advance(Mode::Sync, None, Reports(&[east])).unwrap().stale, None);
 }
 
 #[test]
@@ -50,7 +50,7 @@ fn a_marked_record_takes_no_other_change() {
     let (record, mut reports) = protected();
     let marked = record.mark(mark(false, false), 0, Reports(&reports)).unwrap();
     (reports[0].record, reports[0].wants_alone) = (Some(marked.clone()), true);
-    assert_eq!(marked.advance(Mode::Async, Reports(&reports)), None);
+    assert_eq!(marked.advance(Mode::Async, None, Reports(&reports)), None);
     assert!(matches!(marked.mark(mark(true, true), 0, Reports(&reports)), Err(Refusal::Marked { .. })));
 }
 
@@ -146,6 +146,29 @@ fn a_record_restored_from_a_backup_catches_up_with_the_replicators() {
     reports.iter_mut().for_each(|report| report.record = Some(newer.clone()));
     assert_eq!(restored.protection(0, Reports(&reports)), Err(Unprotected::RecordBehind));
     assert_eq!(restored.mark(mark(true, true), 0, Reports(&reports[1..])), Err(Unprotected::RecordBehind.into()));
-    let next = restored.advance(Mode::Sync, Reports(&reports[1..])).unwrap();
+    let next = restored.advance(Mode::Sync, None, Reports(&reports[1..])).unwrap();
     assert_eq!(next, Record { revision: 10, stale: Some(Ticket::default()), ..newer });
+}
+
+#[test]
+fn an_automatic_failover_needs_an_armed_lease_and_a_loss_within_its_limit() {
+    let (record, mut reports) = protected();
+    let automatic = Mark { max_loss_millis: Some(500), ..mark(true, false) };
+    let offered = record.advance(Mode::Async, Some(2000), Reports(&reports)).unwrap();
+    reports[1].record = Some(offered.clone());
+    reports[1].watch = Some(Watch { silence_micros: 2_000_000, loss_micros: Some(500_000) });
+    assert_eq!(offered.advance(Mode::Async, Some(2000), Reports(&reports)), None);
+    assert_eq!(offered.mark(automatic.clone(), 0, Reports(&reports[1..])), Err(Refusal::Unarmed));
+
+    reports[0].record = Some(offered.clone());
+    let armed = offered.advance(Mode::Async, Some(2000), Reports(&reports)).unwrap();
+    assert!(armed.has_lost_active(Reports(&reports[1..])) && !armed.has_lost_active(Reports(&reports)));
+    assert!(armed.mark(automatic.clone(), 0, Reports(&reports[1..])).is_ok());
+    for loss_micros in [Some(500_001), None] {
+        reports[1].watch = Some(Watch { silence_micros: 1_999_999, loss_micros });
+        assert!(!armed.has_lost_active(Reports(&reports[1..])));
+        let refusal = armed.mark(automatic.clone(), 0, Reports(&reports[1..]));
+        assert_eq!(refusal, Err(Refusal::BeyondMaxDataLoss("west".into())));
+    }
+    assert_eq!(armed.advance(Mode::Async, Some(1000), Reports(&reports)).unwrap().armed_lease(), None);
 }

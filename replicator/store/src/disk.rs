@@ -10,6 +10,10 @@ pub trait Disk: Send + Sync {
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     fn remove(&self, path: &Path) -> io::Result<()>;
     fn sync_folder(&self, folder: &Path) -> io::Result<()>;
+    /// False if the folder's filesystem is known to refuse a sparse file of this size.
+    fn takes(&self, _folder: &Path, _size: u64) -> bool {
+        true
+    }
 }
 
 /// An open file. Until [`File::sync`] succeeds, any part of any change may be lost; after it fails, for good.

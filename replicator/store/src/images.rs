@@ -96,6 +96,9 @@ impl Shelf {
     /// Looks at a pair's image, and changes nothing.
     pub fn probe(&self, pair: &str, wanted: u64) -> Result<Candidate, Error> {
         let (path, device) = self.path(pair)?;
+        if !device && path.parent().is_some_and(|folder| !self.disk.takes(folder, wanted)) {
+            return Err(Error::TooLarge { path, wanted });
+        }
         let file = match device {
             true => Named::open(&*self.disk, path, false)?,
             false => match Named::find(&*self.disk, path.clone())? {

@@ -55,6 +55,8 @@ pub enum Error {
     Unlisted(String),
     #[error("{} has {found} bytes, and its pair has {wanted}", path.display())]
     Size { path: PathBuf, found: u64, wanted: u64 },
+    #[error("the filesystem of {} takes no file of {wanted} bytes", path.display())]
+    TooLarge { path: PathBuf, wanted: u64 },
 }
 
 impl Error {

@@ -1,7 +1,7 @@
 //! The real filesystem.
 
 use crate::{Disk, File};
-use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
+use rustix::fs::{FallocateFlags, Mode, OFlags, SeekFrom, fallocate, ftruncate, open, seek};
 use rustix::io::Errno;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::{fs, io, ops::Range, path::Path, sync::Arc};
@@ -26,6 +26,11 @@ impl Disk for Posix {
 
     fn sync_folder(&self, folder: &Path) -> io::Result<()> {
         fs::File::open(folder)?.sync_all()
+    }
+
+    fn takes(&self, folder: &Path, size: u64) -> bool {
+        let trial = || ftruncate(open(folder, OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC, Mode::empty())?, size);
+        size < 1 << 32 || trial() != Err(Errno::FBIG)
     }
 }
 

@@ -157,7 +157,7 @@ impl Group {
     pub fn swap(&self) {
         let epoch = self.record().epoch;
         let (plan, plan_uid, id) = ("plan".into(), "uid".into(), epoch.0.to_string());
-        let mark = Mark { plan, plan_uid, id, failover: false, allow_data_loss: false };
+        let mark = Mark { plan, plan_uid, id, ..Mark::default() };
         until("the group can be marked", || {
             let mut state = self.state();
             let marked = state.record.as_ref().unwrap().mark(mark.clone(), u64::MAX, Reports(&state.reports));
@@ -225,7 +225,7 @@ impl State {
         }
         let tally = record.swap.as_ref().map(|_| record.tally(reports));
         let next = match &tally {
-            None => record.advance(Mode::Sync, reports),
+            None => record.advance(Mode::Sync, None, reports),
             Some(Tally::Yes) => Some(record.commit()),
             Some(Tally::No(_)) => Some(record.back_out()),
             Some(Tally::Draining(_) | Tally::Drained(_)) => None,

@@ -1,7 +1,8 @@
 //! What a store makes of files that have changed under it.
 
 use crate::site::{DATA, Site, VOLUME_BYTES, write};
-use gemel_store::{Error, ImageJob};
+use gemel_control::{Image, MAX_VOLUME_BYTES};
+use gemel_store::{Error, ImageDone, ImageJob};
 use gemel_wire::Op;
 use std::fs;
 
@@ -98,4 +99,12 @@ fn the_other_volumes_go_on_without_a_deleted_pairs_image() {
     let survey = store.replica.survey();
     assert_eq!((survey.absent.len(), survey.applied), (0, store.end));
     assert!(survey.gaps[&DATA].aside.is_some());
+}
+
+#[test]
+fn a_pair_is_usable_only_if_its_filesystem_takes_a_file_of_that_size() {
+    let site = Site::new();
+    let fits = fs::File::create(site.folder().join("trial")).unwrap().set_len(MAX_VOLUME_BYTES).is_ok();
+    let ImageDone::Probed(found) = site.found().run(ImageJob::Probe(vec![("huge".into(), MAX_VOLUME_BYTES)])) else { unreachable!() };
+    assert_eq!(found["huge"].image == Image::Blank, fits, "{found:?}");
 }

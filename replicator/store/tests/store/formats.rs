@@ -17,6 +17,7 @@ fn orders() -> Orders {
         id: "first".into(),
         failover: false,
         allow_data_loss: false,
+max_loss_millis: Some(5000),
     };
     Orders {
         record: Record {
@@ -27,7 +28,8 @@ fn orders() -> Orders {
             logs: ["east", "west"].map(|site| (site.into(), LogName(format!("{site}-log")))).into(),
             mode: Mode::Async,
             stale: Some(Ticket { incarnation: 3, count: 4 }),
-            swap: Some(mark),
+            lease: Some(Lease { millis: 2000, armed: true, granted: Some(Stamp { incarnation: 3, micros: 5 }) }),
+swap: Some(mark),
         },
         quiesce: false,
         settings: Settings {
