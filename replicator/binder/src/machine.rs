@@ -5,7 +5,8 @@ use crate::tail::{Kept, Tail};
 use crate::{Error, Handle, Reply, Request};
 use gemel_control::Generation;
 use gemel_wire::{
-    BinderId, Change, Denial, Extent, Grant, Limits, Order, Position, Progress, RequestId, TailState, Term, ToBinder, ToReplicator,
+    BinderId, Change, Denial, Extent, Grant, Limits, Order, Position, Progress, RequestId, TailState, Term, ToBinder,
+    ToReplicator,
 };
 use std::collections::{BTreeMap, VecDeque};
 use std::{mem, time::Duration};

@@ -27,10 +27,10 @@ impl Tail {
     }
 
     pub fn dropped(&self) -> RequestId {
-self.dropped
-}
+        self.dropped
+    }
 
-pub fn push(&mut self, kept: Kept) {
+    pub fn push(&mut self, kept: Kept) {
         self.bytes += kept.change.cost();
         self.kept.push_back(kept);
     }

@@ -53,7 +53,7 @@ impl Record {
             mode,
             stale: Some(Ticket::default()),
             lease: None,
-swap: None,
+            swap: None,
         })
     }
 }

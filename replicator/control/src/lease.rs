@@ -54,7 +54,8 @@ impl Record {
     /// Whether neither the operator nor, for a whole lease, the standby has heard the active site.
     pub fn has_lost_active(&self, reports: Reports) -> bool {
         let watch = reports.of(&self.standby).and_then(|standby| standby.watch);
-        let silent = watch.zip(self.armed_lease()).is_some_and(|(watch, lease)| watch.silence_micros / 1000 >= lease.millis);
+        let silent =
+            watch.zip(self.armed_lease()).is_some_and(|(watch, lease)| watch.silence_micros / 1000 >= lease.millis);
         silent && reports.of(&self.active).is_none()
     }
 

@@ -84,7 +84,7 @@ impl Record {
             next.logs.insert(self.standby.clone(), standby.log.clone());
         }
         next.mode = mode;
-next.lease = lease_millis.map(|millis| self.next_lease(millis, reports));
+        next.lease = lease_millis.map(|millis| self.next_lease(millis, reports));
         if cold.is_some() || mode != self.mode {
             next.stale = next.stale.max(self.stale).max(Some(Ticket::default()));
         }

@@ -67,9 +67,14 @@ impl Record {
         } else if !self.names(standby) || standby.fitness == Fitness::Unfit || standby.volumes.is_empty() {
             Err(Refusal::Unfit(site))
         } else if let Some(limit) = mark.max_loss_millis {
-            let within = standby.watch.and_then(|watch| watch.loss_micros).is_some_and(|loss| loss.div_ceil(1000) <= limit);
+            let within =
+                standby.watch.and_then(|watch| watch.loss_micros).is_some_and(|loss| loss.div_ceil(1000) <= limit);
             self.armed_lease().ok_or(Refusal::Unarmed)?;
-            if set_aside || (self.may_lose_writes() && !within) { Err(Refusal::BeyondMaxDataLoss(site)) } else { Ok(()) }
+            if set_aside || (self.may_lose_writes() && !within) {
+                Err(Refusal::BeyondMaxDataLoss(site))
+            } else {
+                Ok(())
+            }
         } else if (self.may_lose_writes() || set_aside) && !mark.allow_data_loss {
             Err(Refusal::MayLoseWrites(site))
         } else {
@@ -95,13 +100,12 @@ impl Record {
 
     /// The record after the plan has decided to commit.
     pub fn commit(&self) -> Record {
-        
         Record {
             epoch: Epoch(self.epoch.0 + 1),
             active: self.standby.clone(),
             standby: self.active.clone(),
             stale: self.is_failing_over().then(Ticket::default),
-lease: self.lease.map(|lease| Lease { granted: None, ..lease }),
+            lease: self.lease.map(|lease| Lease { granted: None, ..lease }),
             ..self.back_out()
         }
     }

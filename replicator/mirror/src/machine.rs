@@ -73,8 +73,11 @@ impl Machine {
                 linked: false,
                 offer: None,
                 // Its last process may have granted one.
-leased_until: orders.as_ref().and_then(|orders| orders.record.lease).map_or(Duration::ZERO, |lease| lease.length()),
-stopping: false,
+                leased_until: orders
+                    .as_ref()
+                    .and_then(|orders| orders.record.lease)
+                    .map_or(Duration::ZERO, |lease| lease.length()),
+                stopping: false,
                 candidates: Candidates::default(),
                 counters: Default::default(),
             },
@@ -262,7 +265,9 @@ stopping: false,
         if let Role::Active(active) = &mut self.role {
             active.review_members();
         }
-        if let Some(lease) = orders.record.lease.filter(|&lease| old.as_ref().is_none_or(|old| old.lease != Some(lease))) {
+        if let Some(lease) =
+            orders.record.lease.filter(|&lease| old.as_ref().is_none_or(|old| old.lease != Some(lease)))
+        {
             self.site.note_lease(lease);
         }
         // The operator may grant a lease every second.

@@ -54,8 +54,8 @@ pub struct Session {
     pub binder: BinderId,
     pub node: String,
     pub dealings: Dealings,
-/// What it last told this site as the standby.
-pub tail: Option<TailState>,
+    /// What it last told this site as the standby.
+    pub tail: Option<TailState>,
 }
 
 impl Session {

@@ -105,9 +105,12 @@ impl World {
 
     /// Unless the binders hold them, the writes that `copy` lacks lie within `limit_millis` of its consistency time.
     pub fn check_loss(&self, record: &Record, copy: &Survivor, limit_millis: u64) -> Verdict {
-        let by_replay = self.sites.iter().filter_map(|site| site.report()?.watch).all(|watch| watch.loss_micros == Some(0));
+        let by_replay =
+            self.sites.iter().filter_map(|site| site.report()?.watch).all(|watch| watch.loss_micros == Some(0));
         let back = self.chronicle.last_write_micros(record.epoch).saturating_sub(copy.ledger.time_micros) / 1000;
-        Promise::StatusIsTrue.requires(by_replay || limit_millis == 0 || back <= limit_millis, || format!("a failover went back {back} ms"))
+        Promise::StatusIsTrue.requires(by_replay || limit_millis == 0 || back <= limit_millis, || {
+            format!("a failover went back {back} ms")
+        })
     }
 
     fn require_flushed(&self, promise: Promise, site: &str, held: &BTreeSet<WriteId>) -> Verdict {

@@ -116,7 +116,8 @@ impl Chronicle {
 
     /// When the last write of `epoch` was numbered.
     pub fn last_write_micros(&self, epoch: Epoch) -> u64 {
-        let own = self.entries.values().filter(|entry| entry.position.term.epoch == epoch && entry.op.change().is_some());
+        let own =
+            self.entries.values().filter(|entry| entry.position.term.epoch == epoch && entry.op.change().is_some());
         own.map(|entry| entry.time_micros).max().unwrap_or(0)
     }
 

@@ -111,8 +111,9 @@ impl World {
                 self.operator.mode = if self.operator.mode == Mode::Sync { Mode::Async } else { Mode::Sync }
             }
             Fault::ChangeSettings => {
-(self.operator.settings, self.operator.automatic) = (random_settings(&mut self.rng), random_automatic(&mut self.rng));
-}
+                (self.operator.settings, self.operator.automatic) =
+                    (random_settings(&mut self.rng), random_automatic(&mut self.rng));
+            }
             Fault::Verify => {
                 self.operator.verify = Some(Verify { id: format!("{:?}", self.now), repair: self.rng.bool() })
             }

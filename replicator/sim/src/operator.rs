@@ -20,7 +20,7 @@ pub struct Operator {
     pub record: Option<Record>,
     pub mode: Mode,
     pub settings: Settings,
-pub automatic: Option<Automatic>,
+    pub automatic: Option<Automatic>,
     pub pairs: BTreeSet<&'static str>,
     pub fence: BTreeMap<String, Generation>,
     pub verify: Option<Verify>,
@@ -37,7 +37,8 @@ pub struct Automatic {
 }
 
 pub fn random_automatic(rng: &mut Rng) -> Option<Automatic> {
-    let automatic = Automatic { after_millis: [1000, 3000][rng.usize(..2)], max_loss_millis: [0, 4000][rng.usize(..2)] };
+    let automatic =
+        Automatic { after_millis: [1000, 3000][rng.usize(..2)], max_loss_millis: [0, 4000][rng.usize(..2)] };
     rng.bool().then_some(automatic)
 }
 
@@ -60,7 +61,7 @@ impl Operator {
             record: None,
             mode: if rng.bool() { Mode::Sync } else { Mode::Async },
             settings: random_settings(rng),
-automatic: random_automatic(rng),
+            automatic: random_automatic(rng),
             pairs: PAIRS[..3].iter().copied().collect(),
             fence: BTreeMap::new(),
             verify: None,
@@ -101,12 +102,18 @@ impl World {
         let next = match self.operator.record.clone() {
             None => Record::found(SITES, mode, reports).ok(),
             Some(record) if record.swap.is_some() => self.decide(&record, reports)?,
-            Some(record) => record.advance(mode, self.operator.automatic.map(|automatic| automatic.after_millis), reports),
+            Some(record) => {
+                record.advance(mode, self.operator.automatic.map(|automatic| automatic.after_millis), reports)
+            }
         };
         if let Some(record) = next {
             self.store(record);
         }
-        if let Some(automatic) = self.operator.automatic.filter(|_| self.operator.record.iter().any(|record| record.has_lost_active(reports))) {
+        if let Some(automatic) = self
+            .operator
+            .automatic
+            .filter(|_| self.operator.record.iter().any(|record| record.has_lost_active(reports)))
+        {
             self.mark(Mark { max_loss_millis: Some(automatic.max_loss_millis), ..Mark::default() });
         }
         let orders = self.operator.orders(reports);

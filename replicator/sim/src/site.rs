@@ -4,10 +4,10 @@ use crate::disk::{IMAGES, STORE, SimDisk};
 use crate::network::Party;
 use crate::world::{SITES, World};
 use crate::{Promise, Verdict};
-use gemel_wire::ToBinder;
 use gemel_control::{Epoch, Report, Response};
 use gemel_mirror::{Input, Machine, Now, Output};
 use gemel_store::{Error, ImageJob, Images, Journal, JournalJob, Policy, Replica, Setup};
+use gemel_wire::ToBinder;
 use std::{sync::Arc, time::Duration};
 
 /// The wall clock at the start of a run.
@@ -21,8 +21,8 @@ pub struct Site {
     /// Whether the disk's fuse ends in a power loss, and not in a kill.
     pub fuse_cuts_power: bool,
     pub stays_down: bool,
-/// The last in which it served.
-epoch: Epoch,
+    /// The last in which it served.
+    epoch: Epoch,
     /// Counts the processes, so that the events of a dead one are dropped.
     starts: u64,
 }
@@ -139,11 +139,11 @@ impl World {
     }
 
     fn carry_out(&mut self, index: usize, output: Output) -> Verdict {
-        if matches!(output, Output::Binder(_, ToBinder::Written { .. }) | Output::Image(ImageJob::Read(_), _))
-            
-        {
+        if matches!(output, Output::Binder(_, ToBinder::Written { .. }) | Output::Image(ImageJob::Read(_), _)) {
             let epoch = self.sites[index].epoch;
-            Promise::OneWriter.requires(!self.chronicle.fenced.contains(&epoch), || format!("{} serves in epoch {epoch}, after its lease", SITES[index]))?;
+            Promise::OneWriter.requires(!self.chronicle.fenced.contains(&epoch), || {
+                format!("{} serves in epoch {epoch}, after its lease", SITES[index])
+            })?;
         }
         match output {
             Output::Reply(_, Response::Report(report)) => self.answer_operator(index, *report),

@@ -14,9 +14,9 @@ fn three_hundred_seeds_keep_every_promise() {
     let paths = [
         "audits while Protected",
         "automatic failovers that count on a replay",
-"automatic failovers that may lose writes",
-"automatic failovers without loss",
-"blank disks",
+        "automatic failovers that may lose writes",
+        "automatic failovers without loss",
+        "blank disks",
         "deaths within a disk job",
         "failovers that may lose writes",
         "failovers without loss",

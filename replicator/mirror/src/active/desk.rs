@@ -35,9 +35,9 @@ impl Active {
                 dealings.held.push_back(Held::Order(id, pair, order));
             }
             (ToReplicator::Read { id, extent }, Stage::Resumed) => {
-dealings.bytes += ORDER_COST;
-dealings.reads.push((id, extent));
-}
+                dealings.bytes += ORDER_COST;
+                dealings.reads.push((id, extent));
+            }
             (ToReplicator::Paused { .. }, Stage::Resumed) => dealings.owes_pause = self.progress.holding,
             _ => {}
         }

@@ -41,8 +41,8 @@ pub struct Active {
     opened: u64,
     progress: Progress,
     ticket: Ticket,
-tenure: Tenure,
- gather: Option<Gather>,
+    tenure: Tenure,
+    gather: Option<Gather>,
     stream: Stream,
     suspended: Option<SuspendCause>,
     /// When the standby last could have committed entries.
@@ -76,8 +76,8 @@ impl Active {
             opened,
             progress: Progress { milestone, ..Progress::default() },
             ticket,
-tenure: Tenure::new(record),
- gather: None,
+            tenure: Tenure::new(record),
+            gather: None,
             stream: Stream::None,
             suspended: None,
             in_touch_at: site.io.uptime(),
@@ -103,7 +103,7 @@ tenure: Tenure::new(record),
 
     pub fn advance(&mut self, site: &mut Site, orders: &Orders) {
         self.tenure.advance(site, &orders.record);
-self.advance_stream(site, orders);
+        self.advance_stream(site, orders);
         self.commit(site, orders);
         self.advance_sessions(site, orders);
         if self.may_append(site, orders) {
@@ -111,9 +111,9 @@ self.advance_stream(site, orders);
             self.beat(site);
         }
         if self.tenure.holds(site) {
-self.start_reads(site);
-self.admit(site, orders);
-}
+            self.start_reads(site);
+            self.admit(site, orders);
+        }
         let quiesced = is_quiesced(site, orders);
         let with_tokens = self.is_alone(orders);
         if let Stream::Flowing(feed) = &mut self.stream {
@@ -245,7 +245,8 @@ self.admit(site, orders);
 
     pub fn describe(&self, site: &Site, orders: &Orders, report: &mut Report) {
         let (record, feed, lag) = (&orders.record, self.stream.feed(), self.lag(site));
-        report.idle = self.gather.as_ref().map(|_| Idle::Gathering).or((!self.tenure.holds(site)).then_some(Idle::Unleased));
+        report.idle =
+            self.gather.as_ref().map(|_| Idle::Gathering).or((!self.tenure.holds(site)).then_some(Idle::Unleased));
         report.wants_lease = self.tenure.request(site);
         match (self.suspended, feed) {
             (Some(cause), _) => report.link = Link::Suspended(cause),

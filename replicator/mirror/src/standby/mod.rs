@@ -32,7 +32,7 @@ enum Stream {
 }
 
 pub struct Standby {
-pub watcher: Watcher,
+    pub watcher: Watcher,
     stream: Stream,
     offer_due: Duration,
     /// Why the active site ended the last stream.
@@ -52,8 +52,8 @@ impl Standby {
     pub fn new(site: &mut Site) -> Self {
         site.offer = None;
         Self {
-watcher: Watcher::new(site),
- stream: Stream::None,
+            watcher: Watcher::new(site),
+            stream: Stream::None,
             offer_due: Duration::ZERO,
             suspended: None,
             outgrown: None,
@@ -172,7 +172,7 @@ watcher: Watcher::new(site),
         let settings = &orders.settings;
         site.log.floor = site.log.floor.max(self.active_durable.min(site.log.durable.number));
         self.watcher.advance(site, &orders.record);
-if site.log.starved {
+        if site.log.starved {
             // It can offer nothing until its last entries as the active site have found room.
             site.log.keep = None;
         }
@@ -229,8 +229,8 @@ if site.log.starved {
             (report.fitness != Fitness::Unfit).then(|| acknowledgement(&site.log).time_micros);
         report.verify = self.verification.as_ref().map(|verification| verification.report.clone());
         report.watch = self.watcher.describe(site, &orders.record);
-let log = &site.log;
-let mut present = log.ledger.holders.iter().filter(|(_, holder)| holder.present);
+        let log = &site.log;
+        let mut present = log.ledger.holders.iter().filter(|(_, holder)| holder.present);
         let unarmed = present.find(|&(&binder, _)| site.sessions.of(binder).is_none());
         report.vote = orders.record.swap.as_ref().map(|mark| match (mark.failover, report.fitness, unarmed) {
             (true, ..) if !log.is_idle() => Vote::Drained,

@@ -34,7 +34,9 @@ impl Watcher {
     /// Asks the binders what they hold: now and then, and as soon as the active site can take no more writes.
     pub fn advance(&mut self, site: &mut Site, record: &Record) {
         let (Some(lease), now) = (record.lease, site.io.uptime()) else { return };
-        if site.io.since(self.probed_at) >= lease.length() / RENEWALS || (self.probed_at..=now).contains(&site.leased_until) {
+        if site.io.since(self.probed_at) >= lease.length() / RENEWALS
+            || (self.probed_at..=now).contains(&site.leased_until)
+        {
             self.probed_at = now + Duration::from_micros(1);
             for &session in site.sessions.0.keys() {
                 site.io.binder(session, ToBinder::Probe { sent_micros: now.as_micros() as u64 });

@@ -105,6 +105,8 @@ fn the_other_volumes_go_on_without_a_deleted_pairs_image() {
 fn a_pair_is_usable_only_if_its_filesystem_takes_a_file_of_that_size() {
     let site = Site::new();
     let fits = fs::File::create(site.folder().join("trial")).unwrap().set_len(MAX_VOLUME_BYTES).is_ok();
-    let ImageDone::Probed(found) = site.found().run(ImageJob::Probe(vec![("huge".into(), MAX_VOLUME_BYTES)])) else { unreachable!() };
+    let ImageDone::Probed(found) = site.found().run(ImageJob::Probe(vec![("huge".into(), MAX_VOLUME_BYTES)])) else {
+        unreachable!()
+    };
     assert_eq!(found["huge"].image == Image::Blank, fits, "{found:?}");
 }

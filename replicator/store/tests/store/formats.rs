@@ -17,7 +17,7 @@ fn orders() -> Orders {
         id: "first".into(),
         failover: false,
         allow_data_loss: false,
-max_loss_millis: Some(5000),
+        max_loss_millis: Some(5000),
     };
     Orders {
         record: Record {
@@ -29,7 +29,7 @@ max_loss_millis: Some(5000),
             mode: Mode::Async,
             stale: Some(Ticket { incarnation: 3, count: 4 }),
             lease: Some(Lease { millis: 2000, armed: true, granted: Some(Stamp { incarnation: 3, micros: 5 }) }),
-swap: Some(mark),
+            swap: Some(mark),
         },
         quiesce: false,
         settings: Settings {
