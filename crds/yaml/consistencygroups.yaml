@@ -326,6 +326,38 @@ spec:
                     format: int64
                     minimum: 0.0
                     type: integer
+                  lease:
+                    description: Present under automatic failover.
+                    properties:
+                      armed:
+                        description: Both sites have stored these terms, so a failover can rely on them.
+                        type: boolean
+                      granted:
+                        description: The last request that the operator granted in this epoch.
+                        properties:
+                          incarnation:
+                            description: Counts the replicator's starts.
+                            format: int64
+                            minimum: 0.0
+                            type: integer
+                          micros:
+                            description: Since that start.
+                            format: int64
+                            minimum: 0.0
+                            type: integer
+                        required:
+                        - incarnation
+                        - micros
+                        type: object
+                      millis:
+                        description: How long one grant lasts.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                    required:
+                    - armed
+                    - millis
+                    type: object
                   logs:
                     additionalProperties:
                       description: The random identity that a journal gets when it is made.
@@ -375,6 +407,11 @@ spec:
                       id:
                         description: The id of the request.
                         type: string
+                      maxLossMillis:
+                        description: The failover is automatic, and may go back at most this far.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
                       plan:
                         description: The name of the plan that decides.
                         type: string
