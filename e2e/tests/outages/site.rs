@@ -32,7 +32,7 @@ fn postgres_recovers_from_an_async_copy_when_its_site_is_killed() {
     });
     // The link fails a moment before the nodes do, so that there is something to lose. The rule ends with its node.
     let [east, west] = ["east", "west"].map(|site| namespace.replicator("bank", site));
-    let cut = r#"iptables --table raw --insert PREROUTING --destination "$1" --jump DROP"#;
+    let cut = r#"iptables --table mangle --insert FORWARD --destination "$1" --jump DROP"#;
     let standby = namespace.field(&west, ".status.podIP");
     cluster.on_node(&namespace.field(&east, ".spec.nodeName"), cut, &[&standby]).run();
     let committed = load.goes_on();
