@@ -32,7 +32,7 @@ fn assert_all_is_there(scene: &Scene) {
 
 #[test]
 fn half_a_copy_is_not_promoted_and_goes_on_where_it_was_when_the_site_returns() {
-    let scene = Scene::up(json!({"copyRateLimit": "2Mi"}));
+    let scene = Scene::up(json!({"copyRateLimit": "512Ki"}));
     add_sparse_pair(&scene);
     let allocated = || fs::metadata(scene.image(WEST, "new")).map_or(0, |image| image.blocks() as usize * 512);
     until("some has been copied", || allocated() >= 2 * ISLAND_BYTES);

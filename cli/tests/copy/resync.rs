@@ -42,8 +42,8 @@ fn resyncing(resync: Value, rate: &str) -> (Scene, Script, usize) {
 
 #[test]
 fn writers_slow_down_and_then_run_on_and_only_the_changed_blocks_are_sent() {
-    let offload_timeout = Duration::from_secs(3);
-    let (scene, mut script) = cut_off("3s", json!({}));
+    let offload_timeout = Duration::from_secs(5);
+    let (scene, mut script) = cut_off("5s", json!({}));
     let start = script.log.len();
     script.write(&scene.socket(), 3 * JOURNAL_BYTES);
 
@@ -53,9 +53,10 @@ fn writers_slow_down_and_then_run_on_and_only_the_changed_blocks_are_sent() {
         *total += write.length;
         Some((*total, write.completed.unwrap()))
     });
-    let (_, nearly_full) = totals.find(|&(total, _)| total >= 6 * MIB).unwrap();
-    let paced = totals.take_while(|&(_, time)| time < nearly_full + offload_timeout).last().unwrap().0;
-    assert!((8 * MIB..11 * MIB).contains(&paced), "{paced} bytes were written before the offload timeout");
+    let [below, above] = [6 * MIB, 11 * MIB].map(|goal| totals.find(|&(total, _)| total >= goal).unwrap().1);
+    assert!(above >= below + offload_timeout, "the writer passed the high-water mark unslowed");
+    let longest = writes.iter().map(|write| write.completed.unwrap().duration_since(write.issued).unwrap()).max();
+    assert!(longest.unwrap() < offload_timeout * 3 / 4, "the writer was stopped, for {longest:?}");
     until("the copy is suspended", || scene.report(EAST).link == Link::Suspended(SuspendCause::JournalFull));
     until("the pairs say why", || scene.pair("a").cause.is_some_and(|cause| cause.contains("high-water mark")));
     scene.await_unprotected("Suspended");
