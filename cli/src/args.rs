@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, bail};
 use clap::{Args, Parser, Subcommand, ValueEnum};
-use gemel_crds::{KindName, Span};
+use gemel_crds::{KindName, Quantity, Span};
 use std::path::PathBuf;
 
 /// Replicated PersistentVolumes that swap between two sites under running applications.
@@ -139,7 +139,7 @@ pub enum LocalCommand {
     /// With --local: kill a site, or start it again
     #[command(subcommand)]
     Site(SiteCommand),
-    /// With --local: cut, heal or delay the links between the sites
+    /// With --local: cut, heal, delay or limit the links between the sites
     #[command(subcommand)]
     Link(LinkCommand),
 }
@@ -160,6 +160,8 @@ pub enum LinkCommand {
     Heal,
     /// Set the round trip, such as 40ms; 0 removes the delay
     Delay { round_trip: Span },
+    /// Set the bytes a second in each direction, such as 10Mi; 0 removes the limit
+    Limit { rate: Quantity },
 }
 
 /// What the chart, the operator and the local supervisor start.

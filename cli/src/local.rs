@@ -11,6 +11,8 @@ use std::{path::Path, time::Duration, time::Instant};
 /// How long a command waits for statuses to show what it did. They will all the same.
 const SETTLE: Duration = Duration::from_secs(10);
 const MAX_ROUND_TRIP: Duration = Duration::from_secs(60);
+/// A slower link would count as a silent one.
+const MIN_RATE_BYTES: u64 = 64 << 10;
 
 pub struct Local {
     pub dir: Dir,
@@ -37,6 +39,12 @@ pub async fn run(path: &Path, command: LocalCommand) -> Result<()> {
             let (request, state) = match command {
                 LinkCommand::Cut => (Request::CutLink(true), "is cut".into()),
                 LinkCommand::Heal => (Request::CutLink(false), "is up".into()),
+                LinkCommand::Limit { rate } => {
+                    ensure!(!(1..MIN_RATE_BYTES).contains(&rate.bytes()), "the limit must be 0, or at least 64Ki");
+                    let state =
+                        if rate.bytes() > 0 { format!("carries {rate} a second") } else { "has no limit".into() };
+                    (Request::LimitLink { bytes_per_second: rate.bytes() }, state)
+                }
                 LinkCommand::Delay { round_trip } => {
                     ensure!(
                         round_trip.duration() <= MAX_ROUND_TRIP,

@@ -3,14 +3,18 @@
 use crate::table::{self, counted};
 use crate::{args::Format, backend::Backend, show};
 use anyhow::{Result, bail};
-use gemel_crds::{GroupLoss, Loss, LostWrite, Outcome, SwapPlan};
+use gemel_crds::{ConsistencyGroup, GroupLoss, Kind, Loss, LostWrite, Outcome, PROTECTED, SwapPlan};
+use kube::ResourceExt;
 use serde_json::json;
+use std::time::{Duration, Instant};
+
+const COMPLETION: Duration = Duration::from_secs(5);
 
 pub async fn run(backend: &impl Backend, name: &str, format: Option<Format>) -> Result<()> {
     let plan = backend.read::<SwapPlan>(name).await?;
     // A request that moved nothing leaves the report of the swap before it.
     let moved = plan.last_swap().filter(|last| last.outcome == Outcome::Committed && last.from != last.to);
-    let stored = backend.loss(name).await?.filter(|loss| moved.is_none_or(|last| last.id == loss.id));
+    let stored = newest(backend, name).await?.filter(|loss| moved.is_none_or(|last| last.id == loss.id));
     let loss = match (stored, plan.last_swap()) {
         (Some(loss), _) => loss,
         (None, Some(last)) if last.lost_writes == Some(0) => {
@@ -32,6 +36,22 @@ pub async fn run(backend: &impl Backend, name: &str, format: Option<Format>) -> 
         loss.groups.iter().for_each(|part| describe(part, to));
     }
     Ok(())
+}
+
+/// The stored report. An old site that is back is about to complete it, and is given a moment for that.
+async fn newest<B: Backend>(backend: &B, plan: &str) -> Result<Option<Loss>> {
+    let began = Instant::now();
+    loop {
+        let loss = backend.loss(plan).await?;
+        let open = |group: &ConsistencyGroup| {
+            loss.iter().flat_map(|loss| &loss.groups).any(|part| !part.completed && part.group == group.name_any())
+        };
+        let imminent = backend.all().await?.iter().any(|group| open(group) && group.holds(PROTECTED));
+        if !imminent || began.elapsed() > COMPLETION {
+            return Ok(loss);
+        }
+        tokio::time::sleep(B::POLL).await;
+    }
 }
 
 fn describe(part: &GroupLoss, to: &str) {

@@ -156,5 +156,7 @@ fn faults(extras: Map<String, Value>) -> Vec<String> {
     faults.extend((extras["link"]["cut"] == true).then(|| "the link is cut".into()));
     let delay = extras["link"]["roundTripMillis"].as_u64().filter(|&millis| millis > 0);
     faults.extend(delay.map(|millis| format!("the link has a round trip of {millis}ms")));
+    let limit = extras["link"]["bytesPerSecond"].as_u64().filter(|&bytes| bytes > 0);
+    faults.extend(limit.map(|bytes| format!("the link carries {} a second", table::size(bytes))));
     faults
 }

@@ -10,7 +10,7 @@ use std::{path::Path, time::Duration, time::Instant};
 use tokio::time::sleep;
 
 /// Reasons that only a person can remove, so that waiting is of no use.
-const LASTING: [&str; 9] = [
+const LASTING: [&str; 10] = [
     "GroupMissing",
     "GroupTaken",
     "NoGoodCopy",
@@ -19,6 +19,7 @@ const LASTING: [&str; 9] = [
     "SitesDiffer",
     "SizeMismatch",
     "VolumeOutdated",
+    "VolumeUnusable",
     "WouldOverwrite",
 ];
 /// How long such a reason must stand before it is believed.

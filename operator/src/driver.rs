@@ -55,6 +55,9 @@ pub struct Surroundings {
     pub lost_nodes: BTreeSet<String>,
 }
 
+/// The reason of a site whose processes the driver knows to be dead, and not merely out of reach.
+pub const SITE_DOWN: &str = "SiteDown";
+
 /// The reason and message of a condition that is False.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Obstacle {

@@ -19,4 +19,4 @@ pub mod http;
 pub mod kube;
 pub mod local;
 
-pub use driver::{Change, Driver, Event, Key, Obstacle, StoreError, Surroundings};
+pub use driver::{Change, Driver, Event, Key, Obstacle, SITE_DOWN, StoreError, Surroundings};

@@ -40,7 +40,7 @@ fn an_async_group_fails_over_only_when_allowed_and_the_binder_replays_what_the_s
     scene.run(&["link", "heal"]);
     scene.run(&["site", "start", EAST]);
     scene.await_standby(EAST, &script);
-    until("the old site has completed the report", || scene.loss().completed);
+    assert!(scene.loss().completed);
     assert_eq!(scene.json(&["lost", GROUP])["lostWrites"], 0);
     scene.assert_both_hold(&script);
 }

@@ -61,6 +61,35 @@ fn a_deleted_group_is_taken_up_again_at_the_site_that_led() {
 }
 
 #[test]
+fn a_group_is_taken_up_again_without_a_pair_whose_images_went_while_it_was_away() {
+    let (local, dropped) = (Local::new(), with(pair("dropped", "shop"), "reclaimPolicy", json!("Delete")));
+    let objects = [group("shop"), pair("kept", "shop"), dropped];
+    local.up_with(&objects);
+    ["kept", "dropped"].into_iter().for_each(|name| Client::open(&local.socket(), name).write(0, b"data"));
+    local.run(&["delete", "cg", "shop"]);
+    local.run(&["delete", "vp", "dropped"]);
+
+    local.up_with(&objects);
+    assert_eq!(Client::open(&local.socket(), "kept").read(0, 4), b"data");
+    assert_eq!(Client::open(&local.socket(), "dropped").read(0, 4), [0; 4]);
+    local.assert_identical_after_down(&["kept", "dropped"]);
+}
+
+#[test]
+fn a_pair_of_the_largest_size_works_or_is_refused_and_its_group_serves_on() {
+    let local = Local::new();
+    local.up_with(&[group("shop"), pair("data", "shop")]);
+    // That depends on the filesystem.
+    let output = local.output(&["up", "-f", &local.file_of(&[with(pair("huge", "shop"), "size", json!("64Ti"))])]);
+    let (name, offset) = if output.status.success() { ("huge", (64 << 40) - 4) } else { ("data", 0) };
+    assert!(output.status.success() || String::from_utf8_lossy(&output.stderr).contains("spec.size"), "{output:?}");
+    let mut client = Client::open(&local.socket(), name);
+    client.write(offset, b"last");
+    client.flush();
+    local.run(&["verify", "shop"]);
+}
+
+#[test]
 fn deletions_end_though_the_standby_is_lost_for_good() {
     let local = Local::new();
     local.up_with(&[
@@ -86,6 +115,8 @@ fn a_pair_moves_to_another_group_only_once_it_has_left_both_sites() {
     assert!(local.fail(&["apply", "-f", &moved]).contains("before it has left group old at both sites"));
     local.run(&["resume", "old"]);
     until("it has left", || local.status("cg", "old")["removing"].is_null());
+    // The new group's journals do not know which of two images is the newer.
+    fs::remove_file(local.image_of("west", "data")).unwrap();
     local.run(&["up", "-f", &moved]);
     assert_eq!(Client::open(&local.socket(), "data").read(0, 5), b"moved");
     local.assert_identical_after_down(&["data"]);
@@ -98,7 +129,7 @@ fn an_image_that_is_already_at_the_standby_is_not_overwritten_by_a_blank_one() {
     let data = noise(2, 1 << 20);
     fs::write(local.image_of("west", "old"), &data).unwrap();
     let message = local.fail(&["up", "-f", &local.file_of(&[pair("old", "shop")])]);
-    assert!(message.contains("swap to west first"), "{message}");
+    assert!(message.contains("site west holds data that may be newer"), "{message}");
 
     local.run(&["swap", "shop", "--to", "west"]);
     local.wait("vp", "old", "Duplex");

@@ -44,10 +44,10 @@ fn drain_sends_what_is_pending_and_nothing_after_it() {
 
 #[test]
 fn purge_stops_at_once_and_leaves_the_standby_a_prefix() {
-    let scene = Scene::up(json!({"mode": "Async", "journal": {"size": "256Mi"}}));
-    scene.run(&["link", "delay", "1s"]);
+    let scene = Scene::up(json!({"mode": "Async", "maxLag": "5m"}));
+    scene.run(&["link", "limit", "128Ki"]);
     let mut script = Script::new(2);
-    script.write(&scene.socket(), 64 << 20);
+    script.write(&scene.socket(), 8 << 20);
     scene.run(&["suspend", GROUP, "--purge"]);
     assert_suspended(&scene);
     scene.run(&["down"]);
@@ -100,7 +100,7 @@ fn the_mode_changes_under_load_and_decides_whether_a_flush_waits_for_the_standby
         assert_eq!(scene.group().record.unwrap().mode, mode);
     }
     let mut script = writer.stop();
-    scene.run(&["link", "delay", "1s"]);
+    scene.run(&["link", "limit", "2Mi"]);
     script.write(&scene.socket(), 4 << 20);
 
     // Once it is Protected in Sync, the standby has the backlog and each later flush, with no binder to replay them.

@@ -9,13 +9,12 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 use std::fs;
 
-/// An Async group whose standby lacks many megabytes, which take seconds to send.
+/// An Async group whose backlog takes a minute to send, until the link's limit is lifted.
 fn with_backlog(seed: u64) -> (Scene, Script) {
-    let scene = Scene::up(json!({"mode": "Async", "journal": {"size": "256Mi"}}));
-    scene.run(&["link", "delay", "600ms"]);
+    let scene = Scene::up(json!({"mode": "Async", "maxLag": "5m"}));
+    scene.run(&["link", "limit", "128Ki"]);
     let mut script = Script::new(seed);
-    script.write(&scene.socket(), 32 << 20);
-    assert!(scene.last_write_at(WEST) < script.log.len());
+    script.write(&scene.socket(), 8 << 20);
     (scene, script)
 }
 
@@ -61,32 +60,17 @@ fn a_group_swaps_ten_times_under_load_in_either_mode() {
 fn an_async_swap_drains_its_backlog_while_the_application_runs() {
     let (scene, script) = with_backlog(2);
     let writer = script.run(&scene.socket()).slowly();
-    let stalled = scene.stall_link();
     scene.apply(&[request("one", WEST)]);
     until("the group is marked", || scene.group().record.unwrap().swap.is_some());
     writer.await_more(128 << 10);
-    drop(stalled);
+    assert!(scene.last_write_at(WEST) < scene.last_write_at(EAST));
+    scene.run(&["link", "limit", "0"]);
     let last = outcome(&scene, GROUP, "one");
     assert_eq!((&last["outcome"], &last["lostWrites"]), (&json!("Committed"), &json!(0)), "{last}");
     writer.await_more(128 << 10);
-    scene.run(&["link", "delay", "0"]);
     let script = writer.stop();
     assert_eq!(script.prefix_in(&scene.served()), script.log.len());
     scene.assert_both_hold(&script);
-}
-
-impl Scene {
-    /// Holds what is on the link, which is no cut if it is brief.
-    fn stall_link(&self) -> impl Drop {
-        struct Stalled<'a>(&'a Local);
-        impl Drop for Stalled<'_> {
-            fn drop(&mut self) {
-                self.0.signal(self.0.pid("link"), Signal::CONT);
-            }
-        }
-        self.signal(self.pid("link"), Signal::STOP);
-        Stalled(self)
-    }
 }
 
 #[test]
@@ -99,10 +83,12 @@ fn the_next_supervisor_finishes_an_async_swap_that_had_a_backlog() {
     let attempt = stored_status(&scene)["attempt"].take();
     assert!(attempt.is_object() && attempt["decision"].is_null(), "{attempt}");
 
-    scene.run(&["up"]);
+    // `up` waits for the swap.
+    let up = scene.spawn(&["up"]);
+    until("the next supervisor answers", || scene.output(&["link", "limit", "0"]).status.success());
+    assert!(up.wait_with_output().unwrap().status.success());
     assert_eq!(outcome(&scene, GROUP, "one")["outcome"], "Committed");
     writer.await_more(128 << 10);
-    scene.run(&["link", "delay", "0"]);
     let script = writer.stop();
     assert_eq!(script.prefix_in(&scene.served()), script.log.len());
     scene.assert_both_hold(&script);
@@ -154,7 +140,7 @@ fn a_swap_whose_target_dies_with_a_backlog_backs_out_and_the_older_copy_overwrit
     assert_eq!((scene.group().active_site.unwrap(), scene.group().epoch.unwrap().0), (EAST.into(), 1));
     writer.await_more(128 << 10);
 
-    scene.run(&["link", "delay", "0"]);
+    scene.run(&["link", "limit", "0"]);
     scene.run(&["site", "start", WEST]);
     let script = writer.stop();
     scene.await_standby(WEST, &script);

@@ -11,6 +11,7 @@ use super::conditions::time;
 use super::member::{mark, owns};
 use super::plan::Scope;
 use super::{Now, Seen, loss};
+use crate::SITE_DOWN;
 use gemel_control::Tally;
 use gemel_crds::{Attempt, Decision, LastSwap, Member, Outcome};
 use std::time::{Duration, Instant};
@@ -122,7 +123,10 @@ pub(super) fn decide(scope: &Scope, attempt: &mut Attempt, progress: &mut Progre
 
 fn committed(scope: &Scope, attempt: &Attempt) -> String {
     let to = &attempt.request.site;
-    let unheard = |member: &&Member| find(scope, member).is_some_and(|seen| seen.active().is_none());
+    let unheard = |member: &&Member| {
+        find(scope, member)
+            .is_some_and(|seen| seen.active().is_none() && seen.silence(&member.from).reason != SITE_DOWN)
+    };
     match attempt.members.iter().filter(|member| member.failover).find(unheard) {
         Some(Member { from, .. }) if attempt.request.allow_data_loss => format!(
             "failed over to site {to}; if site {from} is only cut off, it may go on taking writes, which will be lost"

@@ -12,7 +12,7 @@ use super::{Error, at};
 use gemel_crds::KindName;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::fs::{self, DirBuilder, File, Permissions};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind, Seek, SeekFrom, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -33,6 +33,8 @@ impl Dir {
     /// Opens `path`, and first makes it a local directory if it is none.
     pub fn create(path: &Path) -> Result<Self, Error> {
         make_folder(path)?;
+        // Another command may be doing the same.
+        let _turn = File::open(path).and_then(|folder| folder.lock().map(|()| folder)).map_err(at(path))?;
         let marker = path.join("gemel.json");
         if !marker.exists() {
             // `down` deletes `run`, and the others would be taken for Gemel's.
@@ -105,6 +107,12 @@ impl Dir {
 
     pub(super) fn volumes(&self, site: &str) -> PathBuf {
         self.0.join(format!("sites/{site}/volumes"))
+    }
+
+    /// Whether a file here can be this long. Linux refuses to seek past a filesystem's limit.
+    pub(super) fn holds_files_of(&self, bytes: u64) -> bool {
+        let sought = File::open(self.0.join("gemel.json")).and_then(|mut file| file.seek(SeekFrom::Start(bytes)));
+        !sought.is_err_and(|error| error.kind() == ErrorKind::InvalidInput)
     }
 
     pub(super) fn journal(&self, site: &str, group: &str) -> PathBuf {

@@ -31,6 +31,9 @@ pub enum Request {
     DelayLink {
         round_trip_millis: u64,
     },
+    LimitLink {
+        bytes_per_second: u64,
+    },
     Down,
 }
 

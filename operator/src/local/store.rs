@@ -133,6 +133,14 @@ impl Store {
         for manifest in manifests {
             let manifest = Object::parse(manifest).map_err(Error::Refused)?;
             let name @ (kind, _) = (manifest.kind(), manifest.name());
+            if let Object::Pair(pair) = &manifest
+                && !self.dir.holds_files_of(pair.spec.size.block_bytes())
+            {
+                let (name, dir) = (&name.1, self.dir.path().display());
+                return Err(Error::Refused(format!(
+                    "{kind} {name:?}: spec.size is more than a file in {dir} can have"
+                )));
+            }
             let old = objects.by_name.get(&name);
             let mut next = admission::applied(&manifest, old).map_err(Error::Refused)?;
             if kind == KindName::ConsistencyGroup && old.is_none() {

@@ -3,7 +3,7 @@
 use super::children::{self, Children, replicator_name};
 use super::rpc::{self, Answer, Request};
 use super::{BINDER, Dir, Error, LINK, NAMESPACE, PidFile, SUPERVISOR, Wiring, dir, process, store::Store};
-use crate::{Change, Key, Obstacle, Surroundings, engine};
+use crate::{Change, Key, Obstacle, SITE_DOWN, Surroundings, engine};
 use gemel_crds::{KindName, Object};
 use gemel_net::{Authority, Identity, Role, Tls};
 use kube::ResourceExt;
@@ -130,6 +130,7 @@ impl Supervisor {
             Request::StartSite(site) => drop(self.wiring.killed_sites.remove(&self.known_site(site)?)),
             Request::CutLink(cut) => self.wiring.link.cut = cut,
             Request::DelayLink { round_trip_millis } => self.wiring.link.round_trip_millis = round_trip_millis,
+            Request::LimitLink { bytes_per_second } => self.wiring.link.bytes_per_second = bytes_per_second,
             Request::List(_) | Request::Get(..) | Request::Loss(_) | Request::Down => unreachable!("answered earlier"),
         }
         self.rewire(signal).await.map(|()| Value::Null)
@@ -216,7 +217,7 @@ impl Supervisor {
                 let (name, process) = (&site.name, replicator_name(group, &site.name));
                 if self.wiring.killed_sites.contains(name) {
                     let message = format!("site {name} was killed; `site start {name}` brings it back");
-                    around.sites.insert(name.clone(), Obstacle::new("SiteDown", message));
+                    around.sites.insert(name.clone(), Obstacle::new(SITE_DOWN, message));
                     continue;
                 }
                 around.addresses.insert(name.clone(), site.address.to_string());

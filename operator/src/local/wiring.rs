@@ -35,10 +35,12 @@ pub struct Site {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
+#[serde(rename_all = "camelCase", default)]
 pub struct Link {
     pub cut: bool,
     pub round_trip_millis: u64,
+    /// Zero for no limit.
+    pub bytes_per_second: u64,
 }
 
 fn path(dir: &Dir) -> PathBuf {
