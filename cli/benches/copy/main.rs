@@ -1,12 +1,13 @@
-//! What distance costs an Async group: its write latency, its lag and its memory. See docs/benchmarks.md.
+//! What distance costs an Async group, and how long a swap of many pairs pauses. See docs/benchmarks.md.
 //!
-//! `cargo bench --bench copy -- [latency] [lag] [memory]` prints one table for each, and all three by default.
+//! `cargo bench --bench copy -- [latency] [lag] [memory] [swap]` prints one table for each, and all by default.
 
 mod bed;
 mod lag;
 mod latency;
 mod memory;
 mod samples;
+mod swap;
 
 #[allow(dead_code)]
 #[path = "../../tests/harness/local.rs"]
@@ -21,7 +22,8 @@ mod script;
 use std::{env, process::ExitCode, time::Duration};
 
 const ROUND_TRIP: Duration = Duration::from_millis(80);
-const PARTS: [(&str, fn()); 3] = [("latency", latency::run), ("lag", lag::run), ("memory", memory::run)];
+const PARTS: [(&str, fn()); 4] =
+    [("latency", latency::run), ("lag", lag::run), ("memory", memory::run), ("swap", swap::run)];
 
 fn main() -> ExitCode {
     let (flags, wanted): (Vec<_>, Vec<_>) = env::args().skip(1).partition(|argument| argument.starts_with('-'));

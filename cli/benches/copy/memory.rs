@@ -10,7 +10,7 @@ const MIB: u64 = 1 << 20;
 const BACKLOGS: [u64; 4] = [100 * MIB, 200 * MIB, 500 * MIB, 1000 * MIB];
 
 /// The most that a process has had resident so far, in MiB.
-fn peak(pid: u32) -> f64 {
+pub fn peak(pid: u32) -> f64 {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
     let kib = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB"));
     kib.unwrap().parse::<f64>().unwrap() / 1024.0

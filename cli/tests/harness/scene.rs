@@ -42,7 +42,7 @@ impl Deref for Scene {
     }
 }
 
-fn object(kind: &str, name: &str, spec: &Value) -> String {
+pub fn object(kind: &str, name: &str, spec: &Value) -> String {
     format!("---\n{}\n", json!({"apiVersion": API_VERSION, "kind": kind, "metadata": {"name": name}, "spec": spec}))
 }
 
