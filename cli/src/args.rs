@@ -72,6 +72,9 @@ pub enum ObjectCommand {
         /// If the active site is gone, promote even a standby that may lack flushed writes
         #[arg(long)]
         allow_data_loss: bool,
+        /// Change nothing, and say what would block the swap
+        #[arg(long)]
+        dry_run: bool,
         /// How long to wait for the outcome. The swap goes on regardless
         #[arg(long, default_value = "5m")]
         timeout: Span,
@@ -98,6 +101,8 @@ pub enum ObjectCommand {
         #[arg(long)]
         repair: bool,
     },
+    /// List a plan's recent swaps, with the time of each step
+    History { plan: String },
     /// List the writes that a plan's last swap lost
     Lost {
         plan: String,

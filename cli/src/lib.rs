@@ -19,6 +19,7 @@ mod backend;
 mod cluster;
 mod demo;
 mod down;
+mod history;
 mod local;
 mod lost;
 mod manifests;
@@ -73,7 +74,11 @@ async fn on(backend: &impl Backend, command: ObjectCommand) -> Result<()> {
         ObjectCommand::Status { output } => show::status(backend, output).await,
         ObjectCommand::Get { object, output } => show::get(backend, object.split()?, output).await,
         ObjectCommand::Wait { object, goal, timeout } => wait::run(backend, object.named()?, &goal, &timeout).await,
-        ObjectCommand::Swap { plan, to, allow_data_loss, timeout } => {
+        ObjectCommand::Swap { plan, to, allow_data_loss, dry_run: true, .. } => {
+            swap::dry_run(backend, &plan, &to, allow_data_loss).await
+        }
+        ObjectCommand::History { plan } => history::run(backend, &plan).await,
+        ObjectCommand::Swap { plan, to, allow_data_loss, timeout, .. } => {
             swap::run(backend, &plan, &to, allow_data_loss, &timeout).await
         }
         ObjectCommand::Suspend { group, purge, timeout } => suspend::suspend(backend, &group, purge, &timeout).await,

@@ -74,8 +74,11 @@ impl Local {
     pub async fn apply(&self, objects: &[Object]) -> Result<Vec<String>> {
         let lines = self.call(Request::Apply(objects.iter().map(|object| json!(object)).collect())).await?;
         let start = Instant::now();
+        let settled = |object: &Value| {
+            wait::is_current(object) && wait::condition(object, gemel_crds::READY)["reason"] != "Arming"
+        };
         for kind in KindName::ALL {
-            while !self.list(kind).await?.iter().all(wait::is_current) && start.elapsed() < SETTLE {
+            while !self.list(kind).await?.iter().all(settled) && start.elapsed() < SETTLE {
                 tokio::time::sleep(Self::POLL).await;
             }
         }

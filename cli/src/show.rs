@@ -2,7 +2,7 @@
 
 use crate::{args::Format, backend::Backend, table, wait};
 use anyhow::{Result, bail};
-use gemel_crds::{KindName, PROTECTED, READY};
+use gemel_crds::{AUTOMATIC, KindName, PROTECTED, READY};
 use serde_json::{Map, Value, json};
 
 /// `status` names this many objects that have the same trouble, and counts the rest.
@@ -129,8 +129,11 @@ fn troubles(noun: &str, objects: &[Value]) -> Vec<String> {
     let mut troubles: Vec<(String, Vec<String>)> = Vec::new();
     for object in objects {
         let fails = |name: &&str| wait::condition(object, name)["status"] == "False";
-        let trouble = match [READY, PROTECTED].into_iter().find(fails) {
+        let doubters: Vec<_> = object["status"]["inDoubt"].as_array().into_iter().flatten().map(cell).collect();
+        let trouble = match [AUTOMATIC, READY, PROTECTED].into_iter().find(fails) {
             _ if !wait::is_current(object) => wait::state(object, READY),
+            _ if !doubters.is_empty() => format!("{}; in doubt: {}", wait::state(object, READY), doubters.join(", ")),
+            Some(AUTOMATIC) => format!("no automatic failover now: {}", wait::state(object, AUTOMATIC)),
             Some(name) => format!("not {name}: {}", wait::state(object, name)),
             None => continue,
         };

@@ -2,7 +2,9 @@
 
 use crate::{backend::Backend, table::counted};
 use anyhow::{Context, Result, bail, ensure};
-use gemel_crds::{GENERATED_ID_PREFIX, KindName, LastSwap, Outcome, Span, SwapPlan, SwapRequest};
+use gemel_crds::{
+    ConsistencyGroup, GENERATED_ID_PREFIX, Kind, KindName, LastSwap, Outcome, READY, Span, SwapPlan, SwapRequest,
+};
 use serde_json::json;
 
 pub async fn run(backend: &impl Backend, plan: &str, site: &str, allow_data_loss: bool, timeout: &Span) -> Result<()> {
@@ -19,6 +21,28 @@ pub async fn run(backend: &impl Backend, plan: &str, site: &str, allow_data_loss
         }
         None => say!("Committed: {message}; `gemel lost {plan}` will say what was lost"),
     }
+    Ok(())
+}
+
+/// Fails with all that would block the swap now, as the statuses have it.
+pub async fn dry_run(backend: &impl Backend, name: &str, site: &str, allow_data_loss: bool) -> Result<()> {
+    let plan = backend.read::<SwapPlan>(name).await?;
+    let status = plan.status.as_ref().filter(|status| status.observed_generation == plan.metadata.generation);
+    let status = status.context("the operator has not looked at the plan yet")?;
+    ensure!(status.attempt.is_none(), "another swap is in progress");
+    let (groups, mut lines) = (backend.all::<ConsistencyGroup>().await?, Vec::new());
+    for name in &plan.spec.groups {
+        let group = groups.iter().find(|group| group.metadata.name.as_ref() == Some(name));
+        let blocker = status.blockers.iter().find(|blocker| blocker.group == *name);
+        lines.extend(match group {
+            Some(group) if !group.spec.site_names().contains(&site) => Some(format!("group {name} has no site {site}")),
+            Some(group) if group.record().is_some_and(|record| record.active == site) => (!group.holds(READY))
+                .then(|| format!("group {name}: site {site} is active already, but does not serve")),
+            _ => blocker.filter(|it| !(it.overridable && allow_data_loss)).map(|it| it.message.clone()),
+        });
+    }
+    ensure!(lines.is_empty(), "the swap would be refused:\n  {}", lines.join("\n  "));
+    say!("nothing would block a swap to site {site} now");
     Ok(())
 }
 

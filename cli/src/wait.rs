@@ -2,7 +2,7 @@
 
 use crate::backend::Backend;
 use anyhow::{Context, Result, bail};
-use gemel_crds::{GroupPhase, KindName, PROTECTED, PairPhase, PlanPhase, READY, Span};
+use gemel_crds::{AUTOMATIC, GroupPhase, KindName, PROTECTED, PairPhase, PlanPhase, READY, Span};
 use serde_json::Value;
 
 #[derive(Debug, PartialEq)]
@@ -18,7 +18,7 @@ impl Goal {
         let (conditions, phases): (&[&'static str], _) = match kind {
             KindName::ConsistencyGroup => (&[READY, PROTECTED], gemel_crds::variants::<GroupPhase>()),
             KindName::VolumePair => (&[READY], gemel_crds::variants::<PairPhase>()),
-            KindName::SwapPlan => (&[READY], gemel_crds::variants::<PlanPhase>()),
+            KindName::SwapPlan => (&[READY, AUTOMATIC], gemel_crds::variants::<PlanPhase>()),
         };
         let condition = |text: &str| {
             let (name, truth) = text.split_once('=').unwrap_or((text, "True"));

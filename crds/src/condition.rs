@@ -10,11 +10,14 @@ pub const READY: &str = "Ready";
 /// A failover now would keep the group's objective.
 pub const PROTECTED: &str = "Protected";
 
+/// Nothing holds up a plan's automatic failover.
+pub const AUTOMATIC: &str = "Automatic";
+
 /// One aspect of an object's state.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Condition {
-    /// The aspect: Ready, or on a group also Protected.
+    /// The aspect: Ready, on a group also Protected, and on a plan also Automatic.
     #[serde(rename = "type")]
     pub type_: String,
     /// Whether it holds.

@@ -1,9 +1,9 @@
 //! SwapPlan.
 
-use crate::rules::{LABEL_PATTERN, Rule, check_label, unsupported};
-use crate::{Condition, Invalid, Kind, KindName, Reserved};
+use crate::rules::{Bounds, LABEL_PATTERN, Rule, check_label};
+use crate::{Condition, Invalid, Kind, KindName, Span};
 use gemel_control::Epoch;
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{MicroTime, Time};
 use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -21,7 +21,9 @@ const NO_STRUCTURES: Rule = Rule {
     cel: "self.size() == 0",
     message: "spec.structures is not supported: this version has no duplexed structures",
 };
-const NO_AUTOMATIC: Rule = unsupported("spec.automatic is not supported: this version swaps only on request");
+const AFTER: Bounds = Bounds { field: "spec.automatic.after", min: "1s", max: "60s" };
+const MAX_DATA_LOSS: Bounds = Bounds { field: "spec.automatic.maxDataLoss", min: "0s", max: "24h" };
+const HOLD_DOWN: Bounds = Bounds { field: "spec.automatic.holdDown", min: "0s", max: "24h" };
 
 /// What swaps together, and the request to do so.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -47,10 +49,31 @@ pub struct PlanSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-validations" = [NO_STRUCTURES.cel()]))]
     pub structures: Vec<String>,
-    /// Reserved for automatic failover. This version refuses it.
+    /// Fails over without a request when a group loses its active site. If absent, swaps happen only on request.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schemars(extend("x-kubernetes-validations" = [NO_AUTOMATIC.cel()]))]
-    pub automatic: Option<Reserved>,
+    pub automatic: Option<Automatic>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields, default)]
+pub struct Automatic {
+    /// How long the active site must be unreachable. One that reaches neither its standby nor the operator for this
+    /// long stops serving.
+    #[schemars(extend("x-kubernetes-validations" = [AFTER.span_cel()]))]
+    pub after: Span,
+    /// How far back a failover may go. With 0s, an Async group fails over only if its binders hold all that the
+    /// standby lacks.
+    #[schemars(extend("x-kubernetes-validations" = [MAX_DATA_LOSS.span_cel()]))]
+    pub max_data_loss: Span,
+    /// The least time from one automatic failover to the next, unless a request has moved the plan in between.
+    #[schemars(extend("x-kubernetes-validations" = [HOLD_DOWN.span_cel()]))]
+    pub hold_down: Span,
+}
+
+impl Default for Automatic {
+    fn default() -> Self {
+        Self { after: Span::seconds(2), max_data_loss: Span::seconds(0), hold_down: Span::seconds(60) }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -77,7 +100,7 @@ pub struct PlanStatus {
     /// The generation of the spec that this describes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
-    /// Ready: a swap now would succeed.
+    /// Ready: a swap now would succeed. Automatic, with spec.automatic: nothing holds up a failover.
     #[serde(default)]
     pub conditions: Vec<Condition>,
     /// The site that serves, if it is the same for all groups.
@@ -89,9 +112,29 @@ pub struct PlanStatus {
     /// How the last request ended.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_swap: Option<LastSwap>,
+    /// The swaps before the last, newest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub history: Vec<LastSwap>,
+    /// What would keep each group from changing site now.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub blockers: Vec<Blocker>,
+    /// The replicators, as GROUP/SITE, that may have voted on the swap in flight and not have heard its decision.
+    /// Listed once it has held I/O for a second.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub in_doubt: Vec<String>,
     /// The ids of recent requests, none of which will run again.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub recent_requests: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Blocker {
+    /// The group's name.
+    pub group: String,
+    /// The cause, for people.
+    pub message: String,
+    /// A request with allowDataLoss would go ahead.
+    pub overridable: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -113,6 +156,9 @@ pub struct Attempt {
     pub from: String,
     /// The groups that change site. Each is in doubt from its vote until it hears the decision.
     pub members: Vec<Member>,
+    /// Present if the operator began the swap by itself: spec.automatic.maxDataLoss as it was then.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_loss_millis: Option<u64>,
     /// Written once. Until then the swap can still go either way.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub decision: Option<Decision>,
@@ -173,6 +219,28 @@ pub struct LastSwap {
     pub lost_writes: Option<u64>,
     /// When it ended.
     pub time: Time,
+    /// The operator began it, under spec.automatic.
+    #[serde(default)]
+    pub automatic: bool,
+    /// When it reached each step. One that it did not reach, or reached under an earlier operator, is absent.
+    #[serde(default)]
+    pub steps: Steps,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Steps {
+    /// The operator took it up.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub began: Option<MicroTime>,
+    /// Every backlog had drained, and I/O was to be held.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub quiesced: Option<MicroTime>,
+    /// Every group had stored the decision.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub decided: Option<MicroTime>,
+    /// Every group served again.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub served: Option<MicroTime>,
 }
 
 impl SwapPlan {
@@ -183,6 +251,11 @@ impl SwapPlan {
     pub fn last_swap(&self) -> Option<&LastSwap> {
         self.status.as_ref()?.last_swap.as_ref()
     }
+
+    /// The last swap and those before it, newest first.
+    pub fn swaps(&self) -> impl Iterator<Item = &LastSwap> {
+        self.status.iter().flat_map(|status| status.last_swap.iter().chain(&status.history))
+    }
 }
 
 impl Kind for SwapPlan {
@@ -191,7 +264,11 @@ impl Kind for SwapPlan {
     fn validate_spec(&self) -> Result<(), Invalid> {
         let spec = &self.spec;
         NO_STRUCTURES.check(spec.structures.is_empty())?;
-        NO_AUTOMATIC.check(spec.automatic.is_none())?;
+        if let Some(automatic) = &spec.automatic {
+            AFTER.check_span(&automatic.after)?;
+            MAX_DATA_LOSS.check_span(&automatic.max_data_loss)?;
+            HOLD_DOWN.check_span(&automatic.hold_down)?;
+        }
         let distinct = spec.groups.iter().collect::<BTreeSet<_>>().len();
         GROUPS.check((1..=64).contains(&distinct) && distinct == spec.groups.len())?;
         for (index, group) in spec.groups.iter().enumerate() {

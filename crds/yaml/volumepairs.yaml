@@ -175,7 +175,7 @@ spec:
                       - Unknown
                       type: string
                     type:
-                      description: 'The aspect: Ready, or on a group also Protected.'
+                      description: 'The aspect: Ready, on a group also Protected, and on a plan also Automatic.'
                       type: string
                   required:
                   - lastTransitionTime

@@ -53,6 +53,8 @@ pub struct Surroundings {
     pub pairs: BTreeMap<String, Obstacle>,
     /// Nodes whose attachments are to be fenced.
     pub lost_nodes: BTreeSet<String>,
+    /// Sites whose replicator the driver is restarting or stopping, and that are not failed over from meanwhile.
+    pub restarting: BTreeSet<String>,
 }
 
 /// The reason of a site whose processes the driver knows to be dead, and not merely out of reach.

@@ -4,7 +4,7 @@ mod writer;
 
 use crate::{backend::Backend, local::Local, roles, swap, table::counted, up, verify};
 use anyhow::{Context, Result, anyhow, ensure};
-use gemel_crds::{ConsistencyGroup, Kind, KindName, Object, PROTECTED, Span, SwapPlan};
+use gemel_crds::{ConsistencyGroup, Kind, KindName, Object, Outcome, PROTECTED, READY, Span, SwapPlan};
 use gemel_operator::local::{BINDER, PidFile, Request, stop_all};
 use rustix::process::{Signal, kill_process};
 use serde_json::json;
@@ -14,6 +14,7 @@ use writer::{Writer, read_back};
 /// The group and its plan.
 const BANK: &str = "bank";
 const ROUND_TRIP_MILLIS: u64 = 80;
+const AFTER: &str = "2s";
 const BEAT: Duration = Duration::from_secs(1);
 
 pub async fn run() -> Result<()> {
@@ -86,33 +87,42 @@ impl Demo {
         self.local.patch_spec(KindName::ConsistencyGroup, BANK, json!({ "mode": "Async" })).await?;
         self.local.call(Request::DelayLink { round_trip_millis: ROUND_TRIP_MILLIS }).await?;
         self.until_protected().await?;
+        self.set_automatic(json!({ "after": AFTER })).await?;
         let writer = Writer::start(&self.local.dir, last).await?;
         say!("   Flushes no longer wait for the other site: {} in a second.", writer.run_for(BEAT).await?);
+        writer.take_longest();
         self.local.kill_site("east").await?;
-        swap::commit(&self.local, BANK, "west", true, &self.patience).await?;
+        let moved = |plan: SwapPlan| {
+            Ok(plan.last_swap().filter(|last| last.automatic && last.outcome == Outcome::Committed).map(drop))
+        };
+        self.local.follow(BANK, self.patience.duration(), moved).await?.context("the plan did not fail over")?;
         writer.run_for(BEAT / 2).await?;
-        say!("   Killed east and failed over to west. The binder replayed the writes that west lacked.");
-        let last = self.check(writer).await?;
-        self.bring_back("east").await.map(|()| last)
+        say!("   Killed east. After {AFTER} the plan failed over by itself, and the binder replayed what west lacked.");
+        say!("   The application's slowest write took {} ms.", writer.take_longest().as_millis());
+        self.bring_back("east").await?;
+        let pause = swap::commit(&self.local, BANK, "east", false, &self.patience).await?.pause_millis;
+        say!("   Failed back to east with a planned swap: the pause was {pause} ms.");
+        self.check(writer).await
     }
 
     async fn lose_everything(&self, last: u64) -> Result<()> {
         say!("\n3. A site fails and takes the application with it (Async)");
+        self.set_automatic(json!(null)).await?;
         let writer = Writer::start(&self.local.dir, last).await?;
         writer.run_for(BEAT).await?;
         let binder = PidFile::holder(&self.local.dir.pid_file(BINDER)).context("the binder is not running")?;
         self.local.call(Request::CutLink(true)).await?;
         writer.run_for(BEAT / 20).await?;
         kill_process(binder, Signal::KILL)?;
-        self.local.kill_site("west").await?;
+        self.local.kill_site("east").await?;
         // Its connection has just been broken on purpose.
         let (flushed, _) = writer.stop();
         self.local.call(Request::CutLink(false)).await?;
-        swap::commit(&self.local, BANK, "east", true, &self.patience).await?;
-        say!("   Cut the link, killed west and the binder after write {flushed}, and failed over to east.");
+        swap::commit(&self.local, BANK, "west", true, &self.patience).await?;
+        say!("   Cut the link, killed east and the binder after write {flushed}, and failed over to west.");
         let held = read_back(&self.local.dir).await?;
-        say!("   East holds exactly writes 1 to {held}, across both volumes, and nothing after them.");
-        self.bring_back("west").await?;
+        say!("   West holds exactly writes 1 to {held}, across both volumes, and nothing after them.");
+        self.bring_back("east").await?;
 
         // The write that was in flight may be in the journal as well.
         let missing = flushed.saturating_sub(held);
@@ -140,6 +150,12 @@ impl Demo {
         ensure!(differing == 0, "the copies differ in {differing} bytes");
         say!("   Started {site} again. It became the standby and was resynced; the copies match.");
         Ok(())
+    }
+
+    async fn set_automatic(&self, automatic: serde_json::Value) -> Result<()> {
+        self.local.patch_spec(KindName::SwapPlan, BANK, json!({ "automatic": automatic })).await?;
+        let ready = |plan: SwapPlan| Ok(plan.holds(READY).then_some(()));
+        self.local.follow(BANK, self.patience.duration(), ready).await?.context("the plan is not Ready")
     }
 
     async fn until_protected(&self) -> Result<()> {

@@ -21,7 +21,14 @@ fn the_demo_needs_no_root_and_no_other_program_and_leaves_nothing_behind() {
     let output = demo.output().unwrap();
     let printed = String::from_utf8_lossy(&output.stdout);
     assert!(output.status.success(), "{printed}{}", String::from_utf8_lossy(&output.stderr));
-    for line in ["Swapped to west: the pause was", "Read everything back", "The loss report lists", "are identical"] {
+    for line in [
+        "Swapped to west: the pause was",
+        "Read everything back",
+        "failed over by itself",
+        "Failed back",
+        "The loss report lists",
+        "are identical",
+    ] {
         assert!(printed.contains(line), "{printed}");
     }
 

@@ -1,5 +1,7 @@
 //! Local mode and the commands, as a user and other people's NBD clients see them.
 
+mod atomic;
+mod automatic;
 mod clients;
 mod commands;
 mod demo;

@@ -41,6 +41,7 @@ fn an_invalid_spec_is_refused_with_the_name_of_the_field_and_nothing_is_stored()
         (pair("shadow", json!({"of": "data"})), "spec.shadow"),
         (plan("groups", json!([])), "spec.groups"),
         (plan("groups", json!(["one", "one"])), "spec.groups"),
+        (plan("automatic", json!({"after": "100ms"})), "spec.automatic.after"),
         (plan("request", json!({"site": "west"})), "spec.request.id"),
         (object("VolumePair", "../up", json!({"group": "one", "size": "1Mi"})), "metadata.name"),
         (object("Pod", "one", json!({})), "kind"),

@@ -171,7 +171,12 @@ fn the_groups_of_a_plan_move_together_or_not_at_all() {
     let places = || ["one", "two"].map(|name| local.status("cg", name)["activeSite"].take());
     clients.iter_mut().for_each(|client| client.write(0, b"before"));
 
+    local.run(&["swap", "both", "--to", WEST, "--dry-run"]);
     local.run(&["suspend", "two"]);
+    until("a dry run names the group", || {
+        String::from_utf8_lossy(&local.output(&["swap", "both", "--to", WEST, "--dry-run"]).stderr)
+            .contains("group two")
+    });
     let message = local.fail(&["swap", "both", "--to", WEST]);
     assert!(message.contains("Refused: group two") && message.contains("suspend"), "{message}");
     assert_eq!(places(), [EAST; 2]);

@@ -1,7 +1,7 @@
 //! The events that a stored change of status is worth.
 
 use crate::Event;
-use gemel_crds::{ConsistencyGroup, Kind, Outcome, PROTECTED, READY, SwapPlan, Truth, VolumePair};
+use gemel_crds::{AUTOMATIC, ConsistencyGroup, Kind, Outcome, PROTECTED, READY, SwapPlan, Truth, VolumePair};
 
 fn event(warning: bool, reason: impl Into<String>, message: impl Into<String>) -> Event {
     Event { warning, reason: reason.into(), message: message.into() }
@@ -53,8 +53,14 @@ pub fn of_plan(old: &SwapPlan, new: &SwapPlan) -> Vec<Event> {
         let (id, from, to) = (&attempt.request.id, &attempt.from, &attempt.request.site);
         events.push(event(false, "SwapStarted", format!("request {id}: from site {from} to site {to}")));
     }
+    const WAITS: [&str; 2] = ["BeyondMaxDataLoss", "HoldDown"];
+    if let Some(waits) = new.condition(AUTOMATIC).filter(|condition| WAITS.contains(&condition.reason.as_str()))
+        && old.condition(AUTOMATIC).is_none_or(|old| old.reason != waits.reason)
+    {
+        events.push(event(true, &waits.reason, &waits.message));
+    }
     if let Some(last) = new.last_swap().filter(|last| old.last_swap().is_none_or(|old| old.id != last.id)) {
-        let warning = last.outcome != Outcome::Committed || last.lost_writes != Some(0);
+        let warning = last.automatic || last.outcome != Outcome::Committed || last.lost_writes != Some(0);
         events.push(event(
             warning,
             format!("Swap{:?}", last.outcome),

@@ -2,10 +2,11 @@
 
 use super::conditions::{Verdict, condition, micro_time, unprotected};
 use super::roster::{Roster, Standing};
-use super::{Now, Seen, member};
+use super::{Now, Seen, automatic, member};
 use crate::Obstacle;
 use gemel_control::{Link, Mode, Record, SecondaryLoss, Unfounded, Unprotected, VerifyReport};
 use gemel_crds::{Condition, GroupPhase, GroupStatus, Kind, PROTECTED, READY, SwapPlan, Truth};
+use kube::ResourceExt;
 use std::collections::BTreeSet;
 
 /// `plans` are those that name the group, or have it in a swap.
@@ -20,7 +21,8 @@ pub fn status(seen: Seen, roster: &Roster, plans: &[&SwapPlan], now: Now) -> Gro
         },
         Some(record) => {
             let stepped = member::step(seen, record, plans, &mut next.recent_requests);
-            next.record = stepped.or_else(|| record.advance(spec.mode, None, seen.reports)).or(next.record);
+            let lease_millis = automatic::lease_millis(&group.name_any(), plans);
+            next.record = stepped.or_else(|| record.advance(spec.mode, lease_millis, seen.reports)).or(next.record);
         }
     }
     next.active_site = next.record.as_ref().map(|record| record.active.clone());

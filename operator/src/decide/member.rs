@@ -28,7 +28,7 @@ pub(super) fn mark(plan: &SwapPlan, attempt: &Attempt, member: &Member) -> Mark 
         id: attempt.request.id.clone(),
         failover: member.failover,
         allow_data_loss: attempt.request.allow_data_loss,
-        max_loss_millis: None,
+        max_loss_millis: attempt.max_loss_millis.filter(|_| member.failover),
     }
 }
 

@@ -3,6 +3,7 @@
 //! Nothing here reads a clock, a socket or a store. Orders are made only from stored records, and a new record is
 //! only ever part of a status that the engine writes by compare-and-swap.
 
+pub mod automatic;
 mod conditions;
 pub mod events;
 pub mod group;

@@ -3,10 +3,13 @@
 use super::conditions::{Verdict, condition, time, unprotected};
 use super::member::remember;
 use super::swap::{self, Progress};
-use super::{Now, Seen, loss};
+use super::{Now, Seen, automatic, loss};
 use crate::Obstacle;
 use gemel_control::{Mark, Refusal, Unprotected};
-use gemel_crds::{Attempt, Kind, LastSwap, Loss, Member, Outcome, PlanPhase, PlanStatus, READY, SwapPlan, SwapRequest};
+use gemel_crds::{
+    AUTOMATIC, Attempt, Blocker, Kind, LastSwap, Loss, Member, Outcome, PlanPhase, PlanStatus, READY, Steps, SwapPlan,
+    SwapRequest,
+};
 use kube::ResourceExt;
 use std::{collections::BTreeMap, time::Duration};
 
@@ -14,6 +17,8 @@ use std::{collections::BTreeMap, time::Duration};
 const GRACE: Duration = Duration::from_secs(5);
 /// How long a request waits before it fails over from a replicator that may only be restarting.
 const RESTART: Duration = Duration::from_secs(1);
+/// How many swaps before the last one are kept.
+const HISTORY: usize = 10;
 
 /// All that is known of one plan.
 pub struct Scope<'a> {
@@ -27,9 +32,22 @@ pub struct Scope<'a> {
 }
 
 /// Why a request cannot begin.
-struct Hindrance {
-    obstacle: Obstacle,
+pub(super) struct Hindrance {
+    pub obstacle: Obstacle,
     may_pass: bool,
+}
+
+/// What a failover may lose.
+#[derive(Clone, Copy)]
+pub(super) struct Leave {
+    pub allow_data_loss: bool,
+    pub max_loss_millis: Option<u64>,
+}
+
+impl Leave {
+    pub fn requested(allow_data_loss: bool) -> Self {
+        Self { allow_data_loss, max_loss_millis: None }
+    }
 }
 
 fn lasting(reason: &str, message: String) -> Hindrance {
@@ -41,7 +59,7 @@ pub fn status(scope: &Scope, progress: &mut Progress, now: Now) -> PlanStatus {
     let mut next = plan.status.clone().unwrap_or_default();
     let fresh = scope.groups.values().all(|seen| seen.fresh);
     let pending = plan.spec.request.as_ref().filter(|request| !next.recent_requests.contains(&request.id));
-    let mut ended = None;
+    let (mut ended, mut waiting) = (None, None);
     if let Some(attempt) = &mut next.attempt {
         progress.follow(&attempt.request.id, now);
         match attempt.decision {
@@ -60,29 +78,40 @@ pub fn status(scope: &Scope, progress: &mut Progress, now: Now) -> PlanStatus {
             pause_millis: 0,
             lost_writes: Some(0),
             time: time(now),
+            automatic: false,
+            steps: Steps::default(),
         };
-        match begin(scope, request) {
+        match begin(scope, request, Leave::requested(request.allow_data_loss)) {
             Ok(members) if members.is_empty() => {
                 ended = Some(end(Outcome::Committed, format!("site {} already serves", request.site)));
             }
             Ok(members) if progress.age(now) < RESTART && members.iter().any(|member| may_return(scope, member)) => {}
             Ok(members) => {
                 let from = members[0].from.clone();
-                next.attempt = Some(Attempt { request: request.clone(), from, members, decision: None });
+                next.attempt =
+                    Some(Attempt { request: request.clone(), from, members, max_loss_millis: None, decision: None });
             }
             Err(hindrance) if hindrance.may_pass && progress.age(now) < GRACE => {}
             Err(hindrance) => ended = Some(end(Outcome::Refused, hindrance.obstacle.message)),
         }
+    } else if let Some(automatic) = plan.spec.automatic.as_ref().filter(|_| fresh && !plan.is_deleting()) {
+        match automatic::due(scope, automatic, now) {
+            Ok(attempt) => next.attempt = attempt,
+            Err(obstacle) => waiting = Some(obstacle),
+        }
     }
     if let Some(last) = ended {
         remember(&mut next.recent_requests, &last.id);
-        (next.attempt, next.last_swap) = (None, Some(last));
+        next.attempt = None;
+        next.history.splice(..0, next.last_swap.replace(last));
+        next.history.truncate(HISTORY);
     }
-    if let (Some(last), Some(loss)) = (&mut next.last_swap, scope.loss)
-        && last.id == loss.id
+    if let Some(loss) = scope.loss
+        && let Some(swap) = next.last_swap.iter_mut().chain(&mut next.history).find(|swap| swap.id == loss.id)
     {
-        last.lost_writes = loss::count(loss);
+        swap.lost_writes = loss::count(loss);
     }
+    next.in_doubt = next.attempt.iter().flat_map(|attempt| swap::in_doubt(scope, attempt, progress, now)).collect();
 
     next.active_site = active_site(scope);
     let verdict = match &next.attempt {
@@ -96,12 +125,15 @@ pub fn status(scope: &Scope, progress: &mut Progress, now: Now) -> PlanStatus {
         }
         None if !fresh && plan.attempt().is_none() => return next,
         None => {
+            next.blockers = blockers(scope);
             let verdict = ready(scope);
             next.phase = if verdict.is_ok() { PlanPhase::Ready } else { PlanPhase::NotReady };
             verdict
         }
     };
+    let automatic = plan.spec.automatic.as_ref().map(|terms| waiting.map_or(automatic::verdict(terms, &verdict), Err));
     next.conditions = vec![condition(plan, READY, verdict, now)];
+    next.conditions.extend(automatic.map(|verdict| condition(plan, AUTOMATIC, verdict, now)));
     next.observed_generation = plan.metadata.generation;
     next
 }
@@ -119,18 +151,35 @@ fn active_site(scope: &Scope) -> Option<String> {
 fn ready(scope: &Scope) -> Verdict {
     let mut failover = false;
     for name in &scope.plan.spec.groups {
-        let member = own_group(scope, name).and_then(|seen| enlist(name, seen, false));
+        let member = own_group(scope, name).and_then(|seen| enlist(name, seen, Leave::requested(false)));
         failover |= member.map_err(|hindrance| hindrance.obstacle)?.failover;
     }
     let standbys = |site: &&str| scope.groups.values().all(|seen| seen.group.spec.site_names().contains(site));
     if !scope.groups.values().flat_map(|seen| seen.group.spec.site_names()).any(|site| standbys(&site)) {
         return Err(Obstacle::new("SitesDiffer", "the groups have no site in common"));
     }
+    if let Some(obstacle) = automatic::arming(scope).filter(|_| !failover) {
+        return Err(obstacle);
+    }
     Ok(if failover { "a failover now would lose no flushed write" } else { "a swap now would succeed" }.into())
 }
 
+fn blockers(scope: &Scope) -> Vec<Blocker> {
+    let blocker = |name: &String| {
+        let hindrance =
+            |allow| own_group(scope, name).and_then(|seen| enlist(name, seen, Leave::requested(allow))).err();
+        let (strict, lenient) = (hindrance(false)?, hindrance(true));
+        Some(Blocker {
+            group: name.clone(),
+            overridable: lenient.is_none(),
+            message: lenient.unwrap_or(strict).obstacle.message,
+        })
+    };
+    scope.plan.spec.groups.iter().filter_map(blocker).collect()
+}
+
 /// The groups that must move for `request`.
-fn begin(scope: &Scope, request: &SwapRequest) -> Result<Vec<Member>, Hindrance> {
+pub(super) fn begin(scope: &Scope, request: &SwapRequest, leave: Leave) -> Result<Vec<Member>, Hindrance> {
     let (mut members, site) = (Vec::new(), &request.site);
     for name in &scope.plan.spec.groups {
         let seen = own_group(scope, name)?;
@@ -140,7 +189,7 @@ fn begin(scope: &Scope, request: &SwapRequest) -> Result<Vec<Member>, Hindrance>
         } else if !sites.contains(&site.as_str()) {
             return Err(lasting("NoSuchSite", format!("group {name} has no site {site}, only {first} and {second}")));
         } else if seen.record().is_none_or(|record| record.active != *site) {
-            members.push(enlist(name, seen, request.allow_data_loss)?);
+            members.push(enlist(name, seen, leave)?);
         } else if seen.active().is_none_or(|active| active.idle.is_some()) {
             let message = format!("group {name}: site {site} is the active site already, but does not serve");
             return Err(Hindrance { may_pass: true, ..lasting("NotServing", message) });
@@ -149,10 +198,12 @@ fn begin(scope: &Scope, request: &SwapRequest) -> Result<Vec<Member>, Hindrance>
     Ok(members)
 }
 
+/// A group belongs to the first plan in this order that names it.
+pub(super) fn age(plan: &SwapPlan) -> impl Ord {
+    (&plan.metadata.creation_timestamp, &plan.metadata.name)
+}
+
 fn own_group<'a>(scope: &Scope<'a>, name: &String) -> Result<Seen<'a>, Hindrance> {
-    fn age(plan: &SwapPlan) -> impl Ord {
-        (&plan.metadata.creation_timestamp, &plan.metadata.name)
-    }
     let Some(&seen) = scope.groups.get(name.as_str()) else {
         return Err(lasting("GroupMissing", format!("there is no ConsistencyGroup {name:?} in this namespace")));
     };
@@ -164,12 +215,13 @@ fn own_group<'a>(scope: &Scope<'a>, name: &String) -> Result<Seen<'a>, Hindrance
 }
 
 /// The group as a member of a swap to its standby, if it could be marked now.
-fn enlist(name: &str, seen: Seen, allow_data_loss: bool) -> Result<Member, Hindrance> {
+fn enlist(name: &str, seen: Seen, leave: Leave) -> Result<Member, Hindrance> {
+    let Leave { allow_data_loss, max_loss_millis } = leave;
     let Some(record) = seen.record() else {
         return Err(Hindrance { may_pass: true, ..lasting("GroupPending", format!("group {name} has not started")) });
     };
     let failover = record.needs_failover(seen.reports);
-    let trial = Mark { failover, allow_data_loss, ..Mark::default() };
+    let trial = Mark { failover, allow_data_loss, max_loss_millis, ..Mark::default() };
     let refusal = match record.mark(trial, seen.max_lag_millis(), seen.reports) {
         Ok(_) if !failover && seen.group.spec.suspend.is_some() => Unprotected::Suspending.into(),
         Ok(_) => {
@@ -186,7 +238,11 @@ fn enlist(name: &str, seen: Seen, allow_data_loss: bool) -> Result<Member, Hindr
         Refusal::Unprotected(why) => (unprotected(seen, why), seen.group.spec.suspend.is_none()),
         Refusal::Marked { .. } => (Obstacle::new("Swapping", &refusal), true),
         Refusal::Unfit(_) => (Obstacle::new("StandbyUnfit", &refusal), false),
-        Refusal::MayLoseWrites(_) | Refusal::BeyondMaxDataLoss(_) | Refusal::Unarmed => {
+        Refusal::BeyondMaxDataLoss(site) => {
+            (Obstacle::new("BeyondMaxDataLoss", format!("site {site} may lack more than maxDataLoss")), false)
+        }
+        Refusal::Unarmed => (Obstacle::new("Arming", &refusal), false),
+        Refusal::MayLoseWrites(_) => {
             (Obstacle::new("MayLoseWrites", &refusal), seen.around.addresses.contains_key(&record.active))
         }
     };
@@ -209,7 +265,7 @@ fn check_standby(name: &str, seen: Seen, failover: bool, allow_data_loss: bool) 
             && (here.generation, here.connected, there.connected) == (there.generation, true, false)
         {
             let message = format!("group {name}: node {} has no session with site {site}", here.node);
-            return Err(Hindrance { may_pass: true, ..lasting("NotArmed", message) });
+            return Err(Hindrance { may_pass: true, ..lasting("NoStandbySession", message) });
         }
     }
     Ok(())

@@ -7,13 +7,14 @@
 //!
 //! All that safety needs is stored. [`Progress`] holds only deadlines, which a later operator starts afresh.
 
-use super::conditions::time;
+use super::conditions::{micro_time, time};
 use super::member::{mark, owns};
 use super::plan::Scope;
 use super::{Now, Seen, loss};
 use crate::SITE_DOWN;
-use gemel_control::Tally;
-use gemel_crds::{Attempt, Decision, LastSwap, Member, Outcome};
+use gemel_control::{Tally, Vote};
+use gemel_crds::{Attempt, Decision, LastSwap, Member, Outcome, Steps};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
 use std::time::{Duration, Instant};
 
 /// How long a backlog may take to drain, beyond the group's `maxLag`. The application runs meanwhile.
@@ -24,6 +25,8 @@ const VOTE: Duration = Duration::from_secs(10);
 const EFFECT: Duration = Duration::from_secs(45);
 /// How long the outcome then waits for the measured pause, and for the copy to run the other way.
 const AFTERMATH: Duration = Duration::from_secs(3);
+/// How long I/O is held before the status says who is in doubt. In a swap that goes well, that write would add to it.
+const DOUBT: Duration = Duration::from_secs(1);
 
 /// When this operator saw the steps of one request.
 #[derive(Clone, Debug, Default)]
@@ -54,6 +57,24 @@ impl Progress {
 
 fn since(moment: Option<Instant>, now: Now) -> Duration {
     moment.map_or(Duration::ZERO, |moment| now.steady.saturating_duration_since(moment))
+}
+
+fn wall_time(moment: Option<Instant>, now: Now) -> Option<MicroTime> {
+    micro_time(u64::try_from((now.wall - since(Some(moment?), now)).as_microsecond()).ok()?)
+}
+
+/// The voters that may be holding still for the decision.
+pub(super) fn in_doubt(scope: &Scope, attempt: &Attempt, progress: &Progress, now: Now) -> Vec<String> {
+    let mut names = Vec::new();
+    let held = since(progress.quiesced.or(progress.decided), now) > DOUBT;
+    for (member, seen) in attempt.members.iter().filter(|_| held).filter_map(|it| Some((it, find(scope, it)?))) {
+        for site in seen.group.spec.site_names().into_iter().filter(|site| !member.failover || *site != member.from) {
+            if seen.reports.of(site).is_none_or(|report| report.vote == Some(Vote::Yes)) {
+                names.push(format!("{}/{site}", member.group));
+            }
+        }
+    }
+    names
 }
 
 fn find<'a>(scope: &Scope<'a>, member: &Member) -> Option<Seen<'a>> {
@@ -124,8 +145,10 @@ pub(super) fn decide(scope: &Scope, attempt: &mut Attempt, progress: &mut Progre
 fn committed(scope: &Scope, attempt: &Attempt) -> String {
     let to = &attempt.request.site;
     let unheard = |member: &&Member| {
-        find(scope, member)
-            .is_some_and(|seen| seen.active().is_none() && seen.silence(&member.from).reason != SITE_DOWN)
+        find(scope, member).is_some_and(|seen| {
+            let leased = seen.record().is_some_and(|record| record.armed_lease().is_some());
+            !leased && seen.active().is_none() && seen.silence(&member.from).reason != SITE_DOWN
+        })
     };
     match attempt.members.iter().filter(|member| member.failover).find(unheard) {
         Some(Member { from, .. }) if attempt.request.allow_data_loss => format!(
@@ -183,5 +206,12 @@ pub(super) fn finish(scope: &Scope, attempt: &Attempt, progress: &mut Progress, 
         pause_millis: u64::try_from(held.as_micros().div_ceil(1000)).unwrap_or(u64::MAX),
         lost_writes,
         time: time(now),
+        automatic: attempt.max_loss_millis.is_some(),
+        steps: Steps {
+            began: wall_time(progress.seen, now),
+            quiesced: wall_time(progress.quiesced, now),
+            decided: wall_time(progress.decided, now),
+            served: wall_time(progress.served, now),
+        },
     })
 }

@@ -2,10 +2,10 @@
 
 use super::caller::{Call, Heard, keep_calling};
 use crate::{Key, Surroundings, decide::Seen};
-use gemel_control::{Orders, Report, Reports, Request, Response};
+use gemel_control::{Orders, Record, Report, Reports, Request, Response};
 use gemel_crds::ConsistencyGroup;
 use gemel_net::{Control, Tls};
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc, time::Instant};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
@@ -17,6 +17,8 @@ pub struct Sites {
     /// By site, the round of the last call that ended.
     rounds: BTreeMap<String, u64>,
     round: u64,
+    /// By site, when the last call ended.
+    ended: BTreeMap<String, Instant>,
     reports: Vec<Report>,
     excuses: BTreeMap<String, String>,
 }
@@ -29,6 +31,7 @@ impl Sites {
             callers: BTreeMap::new(),
             rounds: BTreeMap::new(),
             round,
+            ended: BTreeMap::new(),
             reports: Vec::new(),
             excuses: BTreeMap::new(),
         }
@@ -107,6 +110,19 @@ impl Sites {
             Some(Response::Unavailable(why)) => drop(self.excuses.insert(site.clone(), why)),
             _ => {}
         }
+        self.ended.insert(site.clone(), Instant::now());
         self.rounds.insert(site, round);
+    }
+
+    /// Stops waiting for an active site that the standby has not heard for a whole lease, nor the operator for most
+    /// of one. A call's own timeout is longer than that, so that a slow answer alone changes no status.
+    pub fn give_up_on_active(&mut self, record: &Record, now: Instant) {
+        let Some(lease) = record.armed_lease() else { return };
+        let standby = self.reports.iter().find(|report| report.site == record.standby);
+        let hangs = self.ended.get(&record.active).is_none_or(|&ended| now >= ended + lease.length() * 3 / 4);
+        if hangs && standby.is_some_and(|standby| record.has_lost_active(Reports(std::slice::from_ref(standby)))) {
+            self.reports.retain(|report| report.site != record.active);
+            self.rounds.insert(record.active.clone(), self.round);
+        }
     }
 }

@@ -18,6 +18,13 @@ impl<D: Driver> Namespace<D> {
     pub(super) fn step(&mut self, callers: &mpsc::Sender<Heard>) {
         let now = Now { wall: Timestamp::now(), steady: Instant::now() };
         let mut touched = std::mem::take(&mut self.touched);
+        for name in &touched {
+            if let Some(group) = self.groups.get_mut(name)
+                && let Some(record) = group.stored.object.record()
+            {
+                group.sites.give_up_on_active(record, now.steady);
+            }
+        }
         let concerned = |plan: &SwapPlan| groups_of(plan).any(|group| touched.contains(group));
         let plans = self.plans.iter().filter(|(_, plan)| concerned(&plan.stored.object));
         for name in plans.map(|(name, _)| name.clone()).collect::<Vec<_>>() {

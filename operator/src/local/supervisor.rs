@@ -68,6 +68,7 @@ pub async fn supervise(dir: Dir, stop: impl Future<Output = ()>) -> Result<(), E
             },
         }
     };
+    supervisor.announce_stop().await;
     let stopped = process::stop_children(&supervisor.dir, &supervisor.store.active_replicators()).await;
     supervisor.children.bury_all();
     if let Some(stream) = asker {
@@ -205,6 +206,15 @@ impl Supervisor {
                     return tokio::time::sleep(Duration::from_millis(500)).await;
                 }
             }
+        }
+    }
+
+    /// The active sites stop first, which is no reason to fail over.
+    async fn announce_stop(&self) {
+        for (group, around) in &self.told {
+            let restarting = around.addresses.keys().chain(around.sites.keys()).cloned().collect();
+            self.tell(Change::Surroundings(Key::new(NAMESPACE, group), Surroundings { restarting, ..around.clone() }))
+                .await;
         }
     }
 

@@ -1,3 +1,4 @@
+mod automatic;
 mod losses;
 mod requests;
 mod scene;

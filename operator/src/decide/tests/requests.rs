@@ -183,7 +183,7 @@ fn a_plan_is_not_ready_while_a_binder_has_no_session_with_the_standby() {
         scene.groups[0].site(site).volumes.get_mut("data").unwrap().attachment = Some(holder);
     }
     scene.settle(Vote::Yes);
-    assert_eq!(scene.plan.condition(READY).unwrap().reason, "NotArmed");
+    assert_eq!(scene.plan.condition(READY).unwrap().reason, "NoStandbySession");
     assert_refused(scene, WEST, false, "node n1 has no session with site west");
 }
 

@@ -193,3 +193,24 @@ fn a_recreated_plan_does_not_own_the_mark_and_does_not_repeat_the_request() {
     assert_eq!(scene.finish().outcome, Outcome::Refused);
     assert_eq!((scene.places(), scene.marks()), (vec![(EAST, 1); 2], 0));
 }
+
+#[test]
+fn a_swap_that_is_slow_lists_who_is_in_doubt_and_the_history_keeps_its_steps() {
+    let mut scene = marked();
+    scene.pass(3);
+    scene.settle(Vote::Drained);
+    scene.groups[0].site(WEST).vote = Some(Vote::Yes);
+    for expected in [&[][..], &["g0/west"]] {
+        scene.decide_plan();
+        assert_eq!(scene.plan.status.as_ref().unwrap().in_doubt, expected);
+        scene.pass(2);
+    }
+    let first = scene.finish();
+    let [began, quiesced] =
+        [&first.steps.began, &first.steps.quiesced].map(|time| time.as_ref().unwrap().0.as_second());
+    assert_eq!(quiesced - began, 3);
+    scene.ask("two", EAST, false);
+    scene.finish();
+    let status = scene.plan.status.unwrap();
+    assert_eq!((status.history, status.in_doubt.len()), (vec![first], 0));
+}

@@ -1,0 +1,89 @@
+//! A swap over three groups, with each process killed at each step.
+
+use crate::local::Local;
+use crate::steps::{group, pair, plan, with};
+use gemel_testbed::{PATIENCE, nbd::Client, until};
+use rustix::process::Signal;
+use serde_json::{Value, json};
+use std::{fs, time::Instant};
+
+const GROUPS: [&str; 3] = ["one", "two", "three"];
+
+#[derive(Clone, Copy, Debug)]
+enum Step {
+    Begun,
+    Marked,
+    Decided,
+    Moved,
+}
+
+/// An object's status as the next supervisor would find it.
+fn stored(local: &Local, path: &str) -> Value {
+    let file = fs::read(local.path().join(format!("objects/{path}.json"))).unwrap();
+    serde_json::from_slice::<Value>(&file).unwrap()["status"].take()
+}
+
+/// Whether request `id` is at `step` or past it. The first group to get there counts, so the others may not have.
+fn has_reached(local: &Local, step: Step, id: &str, site: &str) -> bool {
+    let plan = stored(local, "swapplans/all");
+    let mut records =
+        GROUPS.into_iter().map(|name| stored(local, &format!("consistencygroups/{name}"))["record"].take());
+    plan["lastSwap"]["id"] == id
+        || match step {
+            Step::Begun => plan["attempt"].is_object(),
+            Step::Marked => records.any(|record| record["swap"].is_object() || record["active"] == site),
+            Step::Decided => plan["attempt"]["decision"].is_object(),
+            Step::Moved => records.any(|record| record["active"] == site),
+        }
+}
+
+#[test]
+fn all_groups_end_at_one_site_whichever_process_dies_at_whichever_step() {
+    let (local, all) = (Local::new(), plan("all", &GROUPS));
+    let groups = [group("one"), with(group("two"), "mode", json!("Async")), group("three")];
+    local.up_with(&[&groups[..], &GROUPS.map(|name| pair(name, name)), std::slice::from_ref(&all)].concat());
+    local.run(&["link", "delay", "20ms"]);
+    let connect = || GROUPS.map(|name| Client::open(&local.socket(), name));
+    let (mut clients, mut active, mut outcomes) = (connect(), "east", Vec::new());
+    for step in [Step::Begun, Step::Marked, Step::Decided, Step::Moved] {
+        for victim in ["supervisor", "binder", "active", "standby"] {
+            let (id, target) = (format!("{step:?}-{victim}"), if active == "east" { "west" } else { "east" });
+            for client in &mut clients {
+                client.write(0, id.as_bytes());
+                // Otherwise the binder alone answers for the write.
+                if victim == "binder" {
+                    client.flush();
+                }
+            }
+            let pid = local.pid(&match victim {
+                "active" => format!("replicator-two-{active}"),
+                "standby" => format!("replicator-three-{target}"),
+                other => other.into(),
+            });
+            let request = with(all.clone(), "request", json!({"id": id, "site": target}));
+            let (apply, start) = (local.spawn(&["apply", "-f", &local.file_of(&[request])]), Instant::now());
+            while !has_reached(&local, step, &id, target) {
+                assert!(start.elapsed() < PATIENCE, "{id} does not begin");
+            }
+            local.signal(pid, Signal::KILL);
+            until("it has died", || !crate::steps::is_alive(pid));
+            apply.wait_with_output().unwrap();
+            local.run(&["up"]);
+            until("the request has ended", || local.status("sp", "all")["lastSwap"]["id"] == id);
+
+            let outcome = local.status("sp", "all")["lastSwap"]["outcome"].take();
+            active = if outcome == "Committed" { target } else { active };
+            assert_eq!(GROUPS.map(|name| local.status("cg", name)["activeSite"].take()), [active; 3], "{id}");
+            if victim == "binder" {
+                clients = connect();
+            }
+            clients.iter_mut().for_each(|client| assert_eq!(client.read(0, id.len()), id.as_bytes()));
+            GROUPS.into_iter().for_each(|name| local.wait("cg", name, "Protected"));
+            local.wait("sp", "all", "Ready");
+            outcomes.push(outcome);
+        }
+    }
+    println!("{}", json!(outcomes));
+    assert!(outcomes.contains(&json!("Committed")) && outcomes.contains(&json!("BackedOut")));
+    local.assert_identical_after_down(&GROUPS);
+}

@@ -1,0 +1,125 @@
+//! Failovers without a request.
+
+use super::scene::{EAST, Scene, WEST};
+use crate::decide::loss;
+use gemel_control::{Fitness, LossReport, Report, Vote, Watch};
+use gemel_crds::{AUTOMATIC, Automatic, Kind, Outcome, READY};
+
+fn armed(modes: &[&str]) -> Scene {
+    let mut scene = Scene::new(modes);
+    scene.plan.spec.automatic = Some(Automatic::default());
+    scene.decide_plan();
+    assert_eq!(scene.plan.condition(READY).unwrap().reason, "Arming");
+    scene.settle(Vote::Yes);
+    assert!(scene.plan.holds(READY) && scene.plan.holds(AUTOMATIC));
+    scene
+}
+
+fn watch(scene: &mut Scene, group: usize, silence_millis: u64, loss_micros: Option<u64>) {
+    let standby = scene.groups[group].record().standby.clone();
+    scene.groups[group].site(&standby).watch = Some(Watch { silence_micros: silence_millis * 1000, loss_micros });
+}
+
+/// The first group's active site has been silent for `after`. Returns its last report.
+fn lose_active(scene: &mut Scene) -> Report {
+    watch(scene, 0, 2000, None);
+    let active = scene.groups[0].record().active.clone();
+    scene.groups[0].lose(&active)
+}
+
+fn waits_for(scene: &mut Scene) -> String {
+    let before: Vec<_> = scene.places().into_iter().map(|(_, epoch)| epoch).collect();
+    scene.settle(Vote::Yes);
+    assert_eq!(scene.plan.attempt(), None);
+    assert!(scene.places().into_iter().map(|(_, epoch)| epoch).eq(before));
+    scene.plan.condition(AUTOMATIC).unwrap().reason.clone()
+}
+
+#[test]
+fn both_the_operator_and_the_standby_must_have_lost_the_active_site() {
+    let mut scene = armed(&["Sync"]);
+    watch(&mut scene, 0, 60_000, None);
+    waits_for(&mut scene);
+    scene.groups[0].lose(EAST);
+    watch(&mut scene, 0, 1999, None);
+    waits_for(&mut scene);
+    scene.pass(60);
+    waits_for(&mut scene);
+    watch(&mut scene, 0, 2000, None);
+    scene.settle(Vote::Yes);
+    assert_eq!(scene.places(), [(WEST, 2)]);
+}
+
+#[test]
+fn a_disk_fault_that_lasts_is_failed_over_from() {
+    let mut scene = armed(&["Sync"]);
+    scene.groups[0].site(EAST).fault = Some("journal: EIO".into());
+    waits_for(&mut scene);
+    scene.pass(2);
+    waits_for(&mut scene);
+    scene.pass(1);
+    scene.settle(Vote::Yes);
+    assert_eq!(scene.places(), [(WEST, 2)]);
+}
+
+#[test]
+fn a_restart_is_waited_for_and_an_unfit_standby_is_offered_no_override() {
+    let mut scene = armed(&["Sync"]);
+    lose_active(&mut scene);
+    scene.groups[0].around.restarting.insert(EAST.into());
+    assert_eq!(waits_for(&mut scene), "Restarting");
+    scene.groups[0].around.restarting.clear();
+    scene.groups[0].site(WEST).fitness = Fitness::Unfit;
+    assert_eq!(waits_for(&mut scene), "StandbyUnfit");
+    assert!(!scene.plan.condition(AUTOMATIC).unwrap().message.contains("gemel swap"));
+}
+
+#[test]
+fn an_async_group_fails_over_only_within_max_data_loss() {
+    let mut scene = armed(&["Async"]);
+    lose_active(&mut scene);
+    for loss_micros in [None, Some(1)] {
+        watch(&mut scene, 0, 2000, loss_micros);
+        assert_eq!(waits_for(&mut scene), "BeyondMaxDataLoss");
+    }
+    watch(&mut scene, 0, 2000, Some(0));
+    scene.settle(Vote::Draining);
+    assert_eq!(scene.groups[0].record().swap.as_ref().unwrap().max_loss_millis, Some(0));
+}
+
+#[test]
+fn a_healthy_group_moves_along_once_it_is_known_to_be_healthy() {
+    let mut scene = armed(&["Sync", "Async"]);
+    lose_active(&mut scene);
+    watch(&mut scene, 1, 1800, None);
+    waits_for(&mut scene);
+    watch(&mut scene, 1, 0, None);
+    scene.settle(Vote::Yes);
+    let members = &scene.plan.attempt().unwrap().members;
+    assert_eq!((members[0].failover, members[1].failover, scene.places()), (true, false, vec![(WEST, 2); 2]));
+}
+
+#[test]
+fn the_next_failover_waits_for_the_hold_down() {
+    let mut scene = armed(&["Sync"]);
+    let east = lose_active(&mut scene);
+    scene.settle(Vote::Yes);
+    loss::absorb(scene.loss.as_mut().unwrap(), 0, WEST, LossReport::default(), 10);
+    scene.groups[0].reports.push(east);
+    let last = scene.finish();
+    assert!(last.automatic && last.outcome == Outcome::Committed);
+
+    lose_active(&mut scene);
+    assert_eq!(waits_for(&mut scene), "HoldDown");
+    scene.pass(60);
+    scene.settle(Vote::Yes);
+    assert_eq!(scene.places(), [(EAST, 3)]);
+}
+
+#[test]
+fn a_plan_that_stops_being_automatic_ends_the_lease() {
+    let mut scene = armed(&["Sync"]);
+    scene.plan.spec.automatic = None;
+    scene.settle(Vote::Yes);
+    assert_eq!((scene.groups[0].record().lease, scene.plan.condition(AUTOMATIC)), (None, None));
+}
