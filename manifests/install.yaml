@@ -281,7 +281,7 @@ spec:
                       - Unknown
                       type: string
                     type:
-                      description: 'The aspect: Ready, or on a group also Protected.'
+                      description: 'The aspect: Ready, on a group also Protected, and on a plan also Automatic.'
                       type: string
                   required:
                   - lastTransitionTime
@@ -565,12 +565,36 @@ spec:
             description: What swaps together, and the request to do so.
             properties:
               automatic:
-                description: Reserved for automatic failover. This version refuses it.
+                description: Fails over without a request when a group loses its active site. If absent, swaps happen only on request.
+                properties:
+                  after:
+                    default: 2s
+                    description: How long the active site must be unreachable. One that reaches neither its standby nor the operator for this long stops serving.
+                    maxLength: 32
+                    pattern: ^([0-9]{1,18}(\.[0-9]{1,9})?(ms|s|m|h))+$
+                    type: string
+                    x-kubernetes-validations:
+                    - message: spec.automatic.after must be between 1s and 60s
+                      rule: duration(self) >= duration('1s') && duration(self) <= duration('60s')
+                  holdDown:
+                    default: 60s
+                    description: The least time from one automatic failover to the next, unless a request has moved the plan in between.
+                    maxLength: 32
+                    pattern: ^([0-9]{1,18}(\.[0-9]{1,9})?(ms|s|m|h))+$
+                    type: string
+                    x-kubernetes-validations:
+                    - message: spec.automatic.holdDown must be between 0s and 24h
+                      rule: duration(self) >= duration('0s') && duration(self) <= duration('24h')
+                  maxDataLoss:
+                    default: 0s
+                    description: How far back a failover may go. With 0s, an Async group fails over only if its binders hold all that the standby lacks.
+                    maxLength: 32
+                    pattern: ^([0-9]{1,18}(\.[0-9]{1,9})?(ms|s|m|h))+$
+                    type: string
+                    x-kubernetes-validations:
+                    - message: spec.automatic.maxDataLoss must be between 0s and 24h
+                      rule: duration(self) >= duration('0s') && duration(self) <= duration('24h')
                 type: object
-                x-kubernetes-preserve-unknown-fields: true
-                x-kubernetes-validations:
-                - message: 'spec.automatic is not supported: this version swaps only on request'
-                  rule: 'false'
               groups:
                 description: The ConsistencyGroups in this namespace that swap together. A group belongs to the oldest plan that names it.
                 items:
@@ -645,6 +669,11 @@ spec:
                   from:
                     description: The site that served.
                     type: string
+                  maxLossMillis:
+                    description: 'Present if the operator began the swap by itself: spec.automatic.maxDataLoss as it was then.'
+                    format: int64
+                    minimum: 0.0
+                    type: integer
                   members:
                     description: The groups that change site. Each is in doubt from its vote until it hears the decision.
                     items:
@@ -708,9 +737,28 @@ spec:
                 - members
                 - request
                 type: object
+              blockers:
+                description: What would keep each group from changing site now.
+                items:
+                  properties:
+                    group:
+                      description: The group's name.
+                      type: string
+                    message:
+                      description: The cause, for people.
+                      type: string
+                    overridable:
+                      description: A request with allowDataLoss would go ahead.
+                      type: boolean
+                  required:
+                  - group
+                  - message
+                  - overridable
+                  type: object
+                type: array
               conditions:
                 default: []
-                description: 'Ready: a swap now would succeed.'
+                description: 'Ready: a swap now would succeed. Automatic, with spec.automatic: nothing holds up a failover.'
                 items:
                   description: One aspect of an object's state.
                   properties:
@@ -736,7 +784,7 @@ spec:
                       - Unknown
                       type: string
                     type:
-                      description: 'The aspect: Ready, or on a group also Protected.'
+                      description: 'The aspect: Ready, on a group also Protected, and on a plan also Automatic.'
                       type: string
                   required:
                   - lastTransitionTime
@@ -749,9 +797,90 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              history:
+                description: The swaps before the last, newest first.
+                items:
+                  properties:
+                    automatic:
+                      default: false
+                      description: The operator began it, under spec.automatic.
+                      type: boolean
+                    from:
+                      description: The site that served before.
+                      type: string
+                    id:
+                      description: The id of the request.
+                      type: string
+                    lostWrites:
+                      description: How many writes the loss report lists. It can grow when the old site returns, and is absent until the promoted site has made its report.
+                      format: int64
+                      minimum: 0.0
+                      type: integer
+                    message:
+                      description: Why it ended so.
+                      type: string
+                    outcome:
+                      description: 'Committed: the target serves. BackedOut: the swap began and was undone. Refused: it never began.'
+                      enum:
+                      - Committed
+                      - BackedOut
+                      - Refused
+                      type: string
+                    pauseMillis:
+                      description: How long I/O was held.
+                      format: int64
+                      minimum: 0.0
+                      type: integer
+                    steps:
+                      default: {}
+                      description: When it reached each step. One that it did not reach, or reached under an earlier operator, is absent.
+                      properties:
+                        began:
+                          description: The operator took it up.
+                          format: date-time
+                          type: string
+                        decided:
+                          description: Every group had stored the decision.
+                          format: date-time
+                          type: string
+                        quiesced:
+                          description: Every backlog had drained, and I/O was to be held.
+                          format: date-time
+                          type: string
+                        served:
+                          description: Every group served again.
+                          format: date-time
+                          type: string
+                      type: object
+                    time:
+                      description: When it ended.
+                      format: date-time
+                      type: string
+                    to:
+                      description: The site that was asked for.
+                      type: string
+                  required:
+                  - from
+                  - id
+                  - message
+                  - outcome
+                  - pauseMillis
+                  - time
+                  - to
+                  type: object
+                type: array
+              inDoubt:
+                description: The replicators, as GROUP/SITE, that may have voted on the swap in flight and not have heard its decision. Listed once it has held I/O for a second.
+                items:
+                  type: string
+                type: array
               lastSwap:
                 description: How the last request ended.
                 properties:
+                  automatic:
+                    default: false
+                    description: The operator began it, under spec.automatic.
+                    type: boolean
                   from:
                     description: The site that served before.
                     type: string
@@ -778,6 +907,27 @@ spec:
                     format: int64
                     minimum: 0.0
                     type: integer
+                  steps:
+                    default: {}
+                    description: When it reached each step. One that it did not reach, or reached under an earlier operator, is absent.
+                    properties:
+                      began:
+                        description: The operator took it up.
+                        format: date-time
+                        type: string
+                      decided:
+                        description: Every group had stored the decision.
+                        format: date-time
+                        type: string
+                      quiesced:
+                        description: Every backlog had drained, and I/O was to be held.
+                        format: date-time
+                        type: string
+                      served:
+                        description: Every group served again.
+                        format: date-time
+                        type: string
+                    type: object
                   time:
                     description: When it ended.
                     format: date-time
@@ -1003,7 +1153,7 @@ spec:
                       - Unknown
                       type: string
                     type:
-                      description: 'The aspect: Ready, or on a group also Protected.'
+                      description: 'The aspect: Ready, on a group also Protected, and on a plan also Automatic.'
                       type: string
                   required:
                   - lastTransitionTime
