@@ -101,6 +101,15 @@ pub enum ObjectCommand {
         #[arg(long)]
         repair: bool,
     },
+    /// Settle a swap that a group is in doubt about, without its plan
+    Force {
+        group: String,
+        way: Way,
+        #[arg(long, default_value = "2m")]
+        timeout: Span,
+    },
+    /// Clear a plan's report of groups that were forced against its decision
+    Acknowledge { plan: String },
     /// List a plan's recent swaps, with the time of each step
     History { plan: String },
     /// List the writes that a plan's last swap lost
@@ -160,8 +169,14 @@ pub enum SiteCommand {
 #[derive(Subcommand)]
 pub enum LinkCommand {
     /// Drop everything between the sites, and tell neither
-    Cut,
-    /// End a cut. A delay stays
+    Cut {
+        /// Cut one direction only, from this site
+        #[arg(long, requires = "to")]
+        from: Option<String>,
+        #[arg(long, requires = "from")]
+        to: Option<String>,
+    },
+    /// End every cut. A delay stays
     Heal,
     /// Set the round trip, such as 40ms; 0 removes the delay
     Delay { round_trip: Span },
@@ -207,6 +222,12 @@ pub enum Role {
 pub enum Format {
     Json,
     Yaml,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Way {
+    Commit,
+    BackOut,
 }
 
 /// `KIND`, `KIND NAME` or `KIND/NAME`.

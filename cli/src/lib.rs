@@ -19,6 +19,7 @@ mod backend;
 mod cluster;
 mod demo;
 mod down;
+mod force;
 mod history;
 mod local;
 mod lost;
@@ -77,6 +78,8 @@ async fn on(backend: &impl Backend, command: ObjectCommand) -> Result<()> {
         ObjectCommand::Swap { plan, to, allow_data_loss, dry_run: true, .. } => {
             swap::dry_run(backend, &plan, &to, allow_data_loss).await
         }
+        ObjectCommand::Force { group, way, timeout } => force::run(backend, &group, way, &timeout).await,
+        ObjectCommand::Acknowledge { plan } => force::acknowledge(backend, &plan).await,
         ObjectCommand::History { plan } => history::run(backend, &plan).await,
         ObjectCommand::Swap { plan, to, allow_data_loss, timeout, .. } => {
             swap::run(backend, &plan, &to, allow_data_loss, &timeout).await

@@ -37,7 +37,11 @@ pub async fn run(path: &Path, command: LocalCommand) -> Result<()> {
         }
         LocalCommand::Link(command) => {
             let (request, state) = match command {
-                LinkCommand::Cut => (Request::CutLink(true), "is cut".into()),
+                LinkCommand::Cut { from: Some(from), to: Some(to) } => {
+                    let state = format!("is cut from {from} to {to}");
+                    (Request::Sever { from, to }, state)
+                }
+                LinkCommand::Cut { .. } => (Request::CutLink(true), "is cut".into()),
                 LinkCommand::Heal => (Request::CutLink(false), "is up".into()),
                 LinkCommand::Limit { rate } => {
                     ensure!(!(1..MIN_RATE_BYTES).contains(&rate.bytes()), "the limit must be 0, or at least 64Ki");

@@ -101,7 +101,7 @@ async fn follow_groups(dir: &Dir, current: watch::Sender<Vec<Binder>>) -> Result
                     tls: Tls::new(&Pem::read(dir.credentials(BINDER, &name))?)?,
                     group: name,
                     node: LOCAL_NODE.into(),
-                    addresses: group.sites.map(|site| site.address.to_string()),
+                    addresses: group.sites.map(|site| site.address_for(BINDER).to_string()),
                 }));
             }
         }

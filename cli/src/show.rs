@@ -61,6 +61,7 @@ pub async fn status(backend: &impl Backend, format: Option<Format>) -> Result<()
                 say_blank_unless(index == 0);
                 tabulate(*kind, &noun.to_uppercase(), objects);
                 notes.extend(troubles(noun, objects));
+                notes.extend(objects.iter().filter_map(damage));
             }
             say_blank_unless(notes.is_empty());
             notes.iter().for_each(|note| say!("{note}"));
@@ -151,12 +152,19 @@ fn troubles(noun: &str, objects: &[Value]) -> Vec<String> {
     troubles.into_iter().map(line).collect()
 }
 
+fn damage(plan: &Value) -> Option<String> {
+    let (name, message) = (cell(&plan["metadata"]["name"]), plan["status"]["damage"]["message"].as_str()?);
+    Some(format!("plan {name}: {message}; `gemel acknowledge {name}` clears this"))
+}
+
 /// The faults that `site` and `link` have put in force.
 fn faults(extras: Map<String, Value>) -> Vec<String> {
     let extras = Value::Object(extras);
     let killed = extras["killedSites"].as_array().into_iter().flatten();
     let mut faults: Vec<_> = killed.map(|site| format!("site {} is killed", cell(site))).collect();
     faults.extend((extras["link"]["cut"] == true).then(|| "the link is cut".into()));
+    let severed = extras["link"]["severed"].as_array().into_iter().flatten();
+    faults.extend(severed.map(|way| format!("the way from {} to {} is cut", cell(&way[0]), cell(&way[1]))));
     let delay = extras["link"]["roundTripMillis"].as_u64().filter(|&millis| millis > 0);
     faults.extend(delay.map(|millis| format!("the link has a round trip of {millis}ms")));
     let limit = extras["link"]["bytesPerSecond"].as_u64().filter(|&bytes| bytes > 0);

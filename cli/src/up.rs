@@ -10,9 +10,10 @@ use std::{path::Path, time::Duration, time::Instant};
 use tokio::time::sleep;
 
 /// Reasons that only a person can remove, so that waiting is of no use.
-const LASTING: [&str; 10] = [
+const LASTING: [&str; 11] = [
     "GroupMissing",
     "GroupTaken",
+    "InDoubt",
     "NoGoodCopy",
     "ProcessFailed",
     "SiteDown",

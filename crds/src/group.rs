@@ -94,6 +94,19 @@ pub struct GroupSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(extend("x-kubernetes-validations" = [VERIFY_ID.cel()]))]
     pub verify: Option<Verify>,
+    /// Settles a swap that this group is in doubt about, without its plan. The plan's other groups may end elsewhere.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub force: Option<Force>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Force {
+    /// The swap's id, as in status.record.swap.id.
+    #[schemars(length(max = 63))]
+    pub id: String,
+    /// Move to the standby once the sites have voted for that. If false, stay.
+    pub commit: bool,
 }
 
 fn default_max_lag() -> Span {
@@ -192,6 +205,9 @@ pub struct GroupStatus {
     /// What the last finished comparison found to differ and did not repair. Above 0, the group is not Protected.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub unrepaired_bytes: u64,
+    /// The last spec.force that took effect.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub forced: Option<Force>,
     /// The record of epochs, which decides which copy may lead. Never edit it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub record: Option<Record>,

@@ -17,13 +17,13 @@ pub mod yaml;
 
 pub use condition::{AUTOMATIC, Condition, PROTECTED, READY, Truth};
 pub use gemel_control::{ErrorLevel, MAX_PAIRS, Mode, SecondaryLoss, Suspend, Verify, VerifyReport, WhenFull};
-pub use group::{ConsistencyGroup, GroupPhase, GroupSpec, GroupStatus, Journal, Resync, Site};
+pub use group::{ConsistencyGroup, Force, GroupPhase, GroupSpec, GroupStatus, Journal, Resync, Site};
 pub use kind::{Kind, KindName, UnknownKind};
 pub use loss::{GroupLoss, LOSS_KEY, Loss, LostWrite, loss_config_map};
 pub use manifest::{ManifestError, Object};
 pub use pair::{Attachment, FsType, PairPhase, PairSpec, PairStatus, ReclaimPolicy, VolumeMode, VolumePair};
 pub use plan::{
-    Attempt, Automatic, Blocker, Decision, GENERATED_ID_PREFIX, LastSwap, Member, Outcome, PlanPhase, PlanSpec,
+    Attempt, Automatic, Blocker, Damage, Decision, GENERATED_ID_PREFIX, LastSwap, Member, Outcome, PlanPhase, PlanSpec,
     PlanStatus, Steps, SwapPlan, SwapRequest,
 };
 pub use rules::{Invalid, Reserved, is_label};

@@ -52,6 +52,10 @@ pub struct PlanSpec {
     /// Fails over without a request when a group loses its active site. If absent, swaps happen only on request.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub automatic: Option<Automatic>,
+    /// The id in status.damage, to clear that report.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 63))]
+    pub acknowledge: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -122,9 +126,20 @@ pub struct PlanStatus {
     /// Listed once it has held I/O for a second.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub in_doubt: Vec<String>,
+    /// The last swap in which a group was forced against the decision. It stays until spec.acknowledge has its id.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub damage: Option<Damage>,
     /// The ids of recent requests, none of which will run again.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub recent_requests: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Damage {
+    /// The id of the request.
+    pub id: String,
+    /// Which groups went the other way.
+    pub message: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -52,6 +52,20 @@ spec:
                 x-kubernetes-validations:
                 - message: spec.copyRateLimit must be between 4Ki and 1Ti
                   rule: 'type(self) == int ? self >= 4096 && self <= 1099511627776 : quantity(self).compareTo(quantity(''4Ki'')) >= 0 && quantity(self).compareTo(quantity(''1Ti'')) <= 0'
+              force:
+                description: Settles a swap that this group is in doubt about, without its plan. The plan's other groups may end elsewhere.
+                properties:
+                  commit:
+                    description: Move to the standby once the sites have voted for that. If false, stay.
+                    type: boolean
+                  id:
+                    description: The swap's id, as in status.record.swap.id.
+                    maxLength: 63
+                    type: string
+                required:
+                - commit
+                - id
+                type: object
               journal:
                 default:
                   highWaterPercent: 50
@@ -294,6 +308,20 @@ spec:
                 format: int64
                 minimum: 0.0
                 type: integer
+              forced:
+                description: The last spec.force that took effect.
+                properties:
+                  commit:
+                    description: Move to the standby once the sites have voted for that. If false, stay.
+                    type: boolean
+                  id:
+                    description: The swap's id, as in status.record.swap.id.
+                    maxLength: 63
+                    type: string
+                required:
+                - commit
+                - id
+                type: object
               observedGeneration:
                 description: The generation of the spec that this describes.
                 format: int64

@@ -42,6 +42,10 @@ spec:
           spec:
             description: What swaps together, and the request to do so.
             properties:
+              acknowledge:
+                description: The id in status.damage, to clear that report.
+                maxLength: 63
+                type: string
               automatic:
                 description: Fails over without a request when a group loses its active site. If absent, swaps happen only on request.
                 properties:
@@ -275,6 +279,19 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              damage:
+                description: The last swap in which a group was forced against the decision. It stays until spec.acknowledge has its id.
+                properties:
+                  id:
+                    description: The id of the request.
+                    type: string
+                  message:
+                    description: Which groups went the other way.
+                    type: string
+                required:
+                - id
+                - message
+                type: object
               history:
                 description: The swaps before the last, newest first.
                 items:

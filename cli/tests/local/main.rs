@@ -4,6 +4,7 @@ mod atomic;
 mod automatic;
 mod clients;
 mod commands;
+mod cuts;
 mod demo;
 mod failover;
 #[path = "../harness/local.rs"]

@@ -4,13 +4,8 @@
 
 use crate::scene::{EAST, GROUP, Scene, WEST, other};
 use crate::script::Script;
-use crate::steps::pair;
+use crate::steps::{pair, setting};
 use serde_json::json;
-use std::env;
-
-fn setting(name: &str, default: u64) -> u64 {
-    env::var(name).map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
-}
 
 /// Lifts every fault, and returns once the group is Protected.
 fn heal(scene: &Scene) {

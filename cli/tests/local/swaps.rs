@@ -188,3 +188,44 @@ fn the_groups_of_a_plan_move_together_or_not_at_all() {
     assert!(local.run(&["swap", "both", "--to", WEST]).contains("already serves"));
     assert!(local.fail(&["swap", "both", "--to", "north"]).contains("no site north"));
 }
+
+#[test]
+fn a_group_whose_plan_was_removed_in_a_swap_stays_in_doubt_until_it_is_forced() {
+    for (way, site) in [("commit", WEST), ("back-out", EAST)] {
+        let (scene, script) = with_backlog(6);
+        assert!(scene.fail(&["force", GROUP, way]).contains("in no swap"));
+        scene.apply(&[request("one", WEST)]);
+        until("the group is marked", || scene.group().record.unwrap().swap.is_some());
+        scene.kill_supervisor();
+        fs::remove_file(scene.path().join(format!("objects/swapplans/{GROUP}.json"))).unwrap();
+        let message = scene.fail(&["up", "-f", &scene.file_of(&[plan(GROUP, &[GROUP])])]);
+        assert!(message.contains("was removed during swap one") && message.contains("gemel force"), "{message}");
+
+        scene.run(&["link", "limit", "0"]);
+        scene.run(&["force", GROUP, way]);
+        assert_eq!(scene.group().active_site.unwrap(), site);
+        scene.wait("sp", GROUP, "Ready");
+        scene.assert_both_hold(&script);
+    }
+}
+
+#[test]
+fn a_plan_reports_a_group_that_was_forced_against_its_decision_until_that_is_acknowledged() {
+    let local = Local::new();
+    let both = plan("both", &["one", "slow"]);
+    let slow = with(with(group("slow"), "mode", json!("Async")), "maxLag", json!("5m"));
+    local.up_with(&[group("one"), slow, pair("a", "one"), with(pair("b", "slow"), "size", json!("8Mi")), both.clone()]);
+    local.run(&["link", "limit", "64Ki"]);
+    Client::open(&local.socket(), "b").write(0, &gemel_testbed::noise(1, 6 << 20));
+    local.apply(&[with(both, "request", json!({"id": "one", "site": WEST}))]);
+    until("the group is marked", || local.status("cg", "one")["record"]["swap"].is_object());
+    local.run(&["force", "one", "commit"]);
+    assert_eq!(outcome(&local, "both", "one")["outcome"], "BackedOut");
+    assert!(local.run(&["status"]).contains("backed out, but these groups were forced to commit: one"));
+
+    local.run(&["link", "limit", "0"]);
+    local.run(&["swap", "both", "--to", WEST]);
+    assert_eq!(local.status("sp", "both")["damage"]["id"], "one");
+    local.run(&["acknowledge", "both"]);
+    until("the report is cleared", || local.status("sp", "both")["damage"].is_null());
+}

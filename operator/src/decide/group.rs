@@ -4,7 +4,7 @@ use super::conditions::{Verdict, condition, micro_time, unprotected};
 use super::roster::{Roster, Standing};
 use super::{Now, Seen, automatic, member};
 use crate::Obstacle;
-use gemel_control::{Link, Mode, Record, SecondaryLoss, Unfounded, Unprotected, VerifyReport};
+use gemel_control::{Link, Mark, Mode, Record, SecondaryLoss, Unfounded, Unprotected, VerifyReport};
 use gemel_crds::{Condition, GroupPhase, GroupStatus, Kind, PROTECTED, READY, SwapPlan, Truth};
 use kube::ResourceExt;
 use std::collections::BTreeSet;
@@ -21,6 +21,7 @@ pub fn status(seen: Seen, roster: &Roster, plans: &[&SwapPlan], now: Now) -> Gro
         },
         Some(record) => {
             let stepped = member::step(seen, record, plans, &mut next.recent_requests);
+            let stepped = stepped.or_else(|| member::force(seen, record, &mut next));
             let lease_millis = automatic::lease_millis(&group.name_any(), plans);
             next.record = stepped.or_else(|| record.advance(spec.mode, lease_millis, seen.reports)).or(next.record);
         }
@@ -35,7 +36,13 @@ pub fn status(seen: Seen, roster: &Roster, plans: &[&SwapPlan], now: Now) -> Gro
 
     verify(seen, &mut next);
     let swapping = member::in_swap(group, plans);
+    let stray = member::stray_mark(group, plans).filter(|_| next.record.as_ref() == seen.record());
     let (ready, protected) = match (&next.record, unfounded) {
+        (Some(_), _) if let Some(Mark { plan, id, .. }) = stray => {
+            let advice = format!("settle it with `gemel force {} commit|back-out`", group.name_any());
+            let obstacle = Obstacle::new("InDoubt", format!("plan {plan} was removed during swap {id}; {advice}"));
+            (Err(obstacle.clone()), Err(obstacle))
+        }
         (Some(record), _) => (ready(seen, record, swapping), protected(seen, record, roster, next.unrepaired_bytes)),
         (None, Some(Unfounded::Waiting(site))) => {
             // Of two silent sites, name one whose silence has a known cause.

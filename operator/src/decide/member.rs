@@ -1,8 +1,8 @@
 //! A group's part in a swap: take the mark, then follow the plan's decision.
 
 use super::Seen;
-use gemel_control::{Mark, Record};
-use gemel_crds::{Attempt, ConsistencyGroup, GENERATED_ID_PREFIX, GroupStatus, Member, Outcome, SwapPlan};
+use gemel_control::{Mark, Record, Tally};
+use gemel_crds::{Attempt, ConsistencyGroup, Force, GENERATED_ID_PREFIX, GroupStatus, Member, Outcome, SwapPlan};
 use kube::ResourceExt;
 
 /// How many request ids a group or a plan keeps.
@@ -76,13 +76,27 @@ pub(super) fn step(seen: Seen, record: &Record, plans: &[&SwapPlan], recent: &mu
     next
 }
 
+/// What a person has asked for the swap that the group is marked with.
+pub fn forcing(group: &ConsistencyGroup) -> Option<&Force> {
+    let mark = group.record()?.swap.as_ref()?;
+    group.spec.force.as_ref().filter(|force| force.id == mark.id)
+}
+
+/// Settles the mark as a person has asked. Only the plan is overruled: no copy leads without its votes.
+pub(super) fn force(seen: Seen, record: &Record, next: &mut GroupStatus) -> Option<Record> {
+    let force = forcing(seen.group).filter(|force| !force.commit || record.tally(seen.reports) == Tally::Yes)?;
+    remember(&mut next.recent_requests, &force.id);
+    next.forced = Some(force.clone());
+    Some(if force.commit { record.commit() } else { record.back_out() })
+}
+
 /// The group's mark, if none of `plans` knows it. They may only be out of date, so read the plan again to be sure.
 pub fn stray_mark<'a>(group: &'a ConsistencyGroup, plans: &[&SwapPlan]) -> Option<&'a Mark> {
     group.record()?.swap.as_ref().filter(|mark| !plans.iter().any(|plan| owns(plan, mark)))
 }
 
-/// The status of a group whose plan was removed by force in a swap. The group's own record is all that its
-/// replicators obey, so it can always stay where it is, though other members may have moved.
+/// The status of a group that is being deleted, and whose plan was removed by force in a swap. Its own record is all
+/// that its replicators obey, so it can always stay where it is, though other members may have moved.
 pub fn abandon(group: &ConsistencyGroup, mark: &Mark) -> GroupStatus {
     let mut status = group.status.clone().unwrap_or_default();
     status.record = status.record.as_ref().map(Record::back_out);

@@ -66,6 +66,7 @@ pub fn status(scope: &Scope, progress: &mut Progress, now: Now) -> PlanStatus {
             None => swap::decide(scope, attempt, progress, now),
             Some(_) => ended = swap::finish(scope, attempt, progress, now),
         }
+        next.damage = swap::damage(scope, attempt).or(next.damage);
     } else if let Some(request) = pending.filter(|_| fresh && !plan.is_deleting()) {
         progress.follow(&request.id, now);
         let from = active_site(scope).unwrap_or_default();
@@ -111,6 +112,7 @@ pub fn status(scope: &Scope, progress: &mut Progress, now: Now) -> PlanStatus {
     {
         swap.lost_writes = loss::count(loss);
     }
+    next.damage.take_if(|damage| plan.spec.acknowledge.as_ref() == Some(&damage.id));
     next.in_doubt = next.attempt.iter().flat_map(|attempt| swap::in_doubt(scope, attempt, progress, now)).collect();
 
     next.active_site = active_site(scope);

@@ -13,7 +13,7 @@ use super::plan::Scope;
 use super::{Now, Seen, loss};
 use crate::SITE_DOWN;
 use gemel_control::{Tally, Vote};
-use gemel_crds::{Attempt, Decision, LastSwap, Member, Outcome, Steps};
+use gemel_crds::{Attempt, Damage, Decision, LastSwap, Member, Outcome, Steps};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
 use std::time::{Duration, Instant};
 
@@ -157,6 +157,18 @@ fn committed(scope: &Scope, attempt: &Attempt) -> String {
         _ if attempt.members.iter().any(|member| member.failover) => format!("failed over to site {to}"),
         _ => format!("swapped to site {to}"),
     }
+}
+
+/// The members that were forced against the decision, if any.
+pub(super) fn damage(scope: &Scope, attempt: &Attempt) -> Option<Damage> {
+    let (id, commits) = (&attempt.request.id, attempt.decision.as_ref()?.outcome == Outcome::Committed);
+    let forced = |member| find(scope, member)?.status()?.forced.as_ref();
+    let contrary =
+        attempt.members.iter().filter(|it| forced(it).is_some_and(|it| it.id == *id && it.commit != commits));
+    let names = contrary.map(|member| member.group.as_str()).collect::<Vec<_>>().join(", ");
+    let (decided, done) = if commits { ("committed", "back out") } else { ("backed out", "commit") };
+    let message = format!("swap {id} was {decided}, but these groups were forced to {done}: {names}");
+    (!names.is_empty()).then(|| Damage { id: id.clone(), message })
 }
 
 /// The outcome, once every member has stored the decision.

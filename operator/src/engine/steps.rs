@@ -5,7 +5,7 @@ use super::namespace::{Done, Namespace, groups_of};
 use super::{jobs, pace};
 use crate::decide::{self, Now, loss, member, plan::Scope, roster::Roster};
 use crate::{Driver, Key};
-use gemel_crds::{ConsistencyGroup, PairStatus, SwapPlan, VolumePair};
+use gemel_crds::{ConsistencyGroup, Kind, PairStatus, SwapPlan, VolumePair};
 use gemel_net::Control;
 use k8s_openapi::jiff::Timestamp;
 use std::time::{Duration, Instant};
@@ -117,7 +117,7 @@ impl<D: Driver> Namespace<D> {
         let mark = group.record().and_then(|record| record.swap.as_ref());
         let quiesce =
             mark.is_some_and(|mark| self.plans.get(&mark.plan).is_some_and(|plan| plan.progress.quiesces(&mark.id)));
-        let orders = roster.orders(seen, quiesce);
+        let orders = roster.orders(seen, quiesce || member::forcing(group).is_some_and(|force| force.commit));
         let swapping = member::in_swap(group, &plans);
 
         let status = decide::group::status(seen, &roster, &plans, now);
@@ -130,7 +130,7 @@ impl<D: Driver> Namespace<D> {
             }
             false => Vec::new(),
         };
-        let stray = member::stray_mark(group, &plans).cloned();
+        let stray = member::stray_mark(group, &plans).filter(|_| group.is_deleting()).cloned();
         let writes = known.stored.is_due(wait, now.steady) || (stray.is_some() && !known.stored.busy);
         if writes {
             let (driver, old) = (self.driver.clone(), group.clone());

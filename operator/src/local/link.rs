@@ -1,8 +1,8 @@
 //! The link between the sites: a relay on loopback that can be delayed, limited and cut.
 
-use super::wiring::Link;
+use super::wiring::{Group, Link};
 use super::{Dir, Error, Follower, LINK};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
@@ -18,6 +18,35 @@ const CHUNK_BYTES: usize = 64 << 10;
 /// One direction of the link. Its connections take turns to send while there is a limit.
 type Wire = Mutex<()>;
 
+/// One caller's way to one replicator.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Route {
+    pub caller: String,
+    pub site: String,
+    listen: SocketAddr,
+    target: SocketAddr,
+    /// Only these are delayed, limited, and cut by a plain `link cut`.
+    joins_sites: bool,
+}
+
+impl Route {
+    fn is_cut(&self, link: &Link, outward: bool) -> bool {
+        let (from, to) = if outward { (&self.caller, &self.site) } else { (&self.site, &self.caller) };
+        (link.cut && self.joins_sites) || link.severed.iter().any(|way| (&way.0, &way.1) == (from, to))
+    }
+}
+
+pub(super) fn routes(group: &Group) -> Vec<Route> {
+    let mut routes = Vec::new();
+    for (site, peer) in group.sites.iter().zip(group.sites.iter().rev()) {
+        for (caller, &listen) in site.detours.iter().chain([(&peer.name, &site.relay)]) {
+            let (caller, joins_sites) = (caller.clone(), listen == site.relay);
+            routes.push(Route { caller, site: site.name.clone(), listen, target: site.address, joins_sites });
+        }
+    }
+    routes
+}
+
 /// Relays between the replicators of every group in `dir`, until it fails.
 pub async fn relay(dir: &Dir) -> Result<(), Error> {
     let mut follower = Follower::new(dir, LINK)?;
@@ -26,25 +55,24 @@ pub async fn relay(dir: &Dir) -> Result<(), Error> {
     loop {
         let wiring = follower.next().await?;
         link.send_replace(wiring.link);
-        let sites = wiring.groups.values().flat_map(|group| &group.sites);
-        let routes: Vec<_> = sites.map(|site| (site.relay, site.address)).collect();
-        relays.retain(|route, _| routes.contains(route));
-        for route @ (from, to) in routes {
-            if let std::collections::btree_map::Entry::Vacant(vacant) = relays.entry(route) {
-                let listener = TcpListener::bind(from).await;
-                let listener = listener.map_err(|error| Error::Refused(format!("cannot listen on {from}: {error}")))?;
-                vacant.insert(JoinSet::new()).spawn(accept(listener, to, link.subscribe()));
+        let wanted: BTreeSet<_> = wiring.groups.values().flat_map(routes).collect();
+        relays.retain(|route, _| wanted.contains(route));
+        for route in wanted {
+            if let std::collections::btree_map::Entry::Vacant(vacant) = relays.entry(route.clone()) {
+                let refused = |error| Error::Refused(format!("cannot listen on {}: {error}", route.listen));
+                let listener = TcpListener::bind(route.listen).await.map_err(refused)?;
+                vacant.insert(JoinSet::new()).spawn(accept(listener, route, link.subscribe()));
             }
         }
     }
 }
 
-async fn accept(listener: TcpListener, to: SocketAddr, link: watch::Receiver<Link>) {
+async fn accept(listener: TcpListener, route: Route, link: watch::Receiver<Link>) {
     let (mut connections, wires) = (JoinSet::new(), Arc::<[Wire; 2]>::default());
     loop {
         match listener.accept().await {
-            Ok(_) if link.borrow().cut => {}
-            Ok((near, _)) => drop(connections.spawn(carry(near, to, link.clone(), wires.clone()))),
+            Ok(_) if [true, false].into_iter().any(|outward| route.is_cut(&link.borrow(), outward)) => {}
+            Ok((near, _)) => drop(connections.spawn(carry(near, route.clone(), link.clone(), wires.clone()))),
             Err(_) => sleep(Duration::from_millis(100)).await,
         }
         while connections.try_join_next().is_some() {}
@@ -54,23 +82,34 @@ async fn accept(listener: TcpListener, to: SocketAddr, link: watch::Receiver<Lin
 /// A cut is silent, as a real one is: neither end is told until the link heals, and what was under way is lost.
 async fn carry(
     mut near: TcpStream,
-    to: SocketAddr,
+    route: Route,
     link: watch::Receiver<Link>,
     wires: Arc<[Wire; 2]>,
 ) -> io::Result<()> {
-    let mut far = TcpStream::connect(to).await?;
+    let mut far = TcpStream::connect(route.target).await?;
     near.set_nodelay(true)?;
     far.set_nodelay(true)?;
     let ((near_in, near_out), (far_in, far_out)) = (near.split(), far.split());
-    let mut watched = link.clone();
-    let (there, back) = (delay(near_in, far_out, &link, &wires[0]), delay(far_in, near_out, &link, &wires[1]));
+    let pace = if route.joins_sites { link.clone() } else { watch::channel(Link::default()).1 };
+    let there = until_cut(delay(near_in, far_out, &pace, &wires[0]), link.clone(), &route, true);
+    let back = until_cut(delay(far_in, near_out, &pace, &wires[1]), link.clone(), &route, false);
+    tokio::try_join!(there, back).map(drop)
+}
+
+/// Runs one direction. If that is cut, it stands still, and fails once the cut has healed.
+async fn until_cut(
+    copy: impl Future<Output = io::Result<()>>,
+    mut link: watch::Receiver<Link>,
+    route: &Route,
+    outward: bool,
+) -> io::Result<()> {
     tokio::select! {
         biased;
-        () = async { drop(watched.wait_for(|link| link.cut).await) } => {}
-        _ = async { tokio::join!(there, back) } => return Ok(()),
+        () = async { drop(link.wait_for(|link| route.is_cut(link, outward)).await) } => {}
+        _ = copy => return Ok(()),
     }
-    drop(watched.wait_for(|link| !link.cut).await);
-    Ok(())
+    drop(link.wait_for(|link| !route.is_cut(link, outward)).await);
+    Err(io::ErrorKind::ConnectionReset.into())
 }
 
 /// Copies one direction, each chunk half a round trip after it was read. So does the end of the stream travel.

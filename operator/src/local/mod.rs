@@ -36,6 +36,8 @@ pub const NAMESPACE: &str = "default";
 pub const SUPERVISOR: &str = "supervisor";
 pub const BINDER: &str = "binder";
 pub const LINK: &str = "link";
+/// The supervisor's name as one end of a cut.
+const OPERATOR: &str = "operator";
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

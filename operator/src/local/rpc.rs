@@ -27,7 +27,12 @@ pub enum Request {
     Delete(KindName, String),
     KillSite(String),
     StartSite(String),
+    /// Healing also mends what was severed.
     CutLink(bool),
+    Sever {
+        from: String,
+        to: String,
+    },
     DelayLink {
         round_trip_millis: u64,
     },

@@ -39,8 +39,18 @@ struct Remains {
 }
 
 fn durable(object: &Object) -> Value {
-    const DECIDED: [&str; 8] =
-        ["record", "recentRequests", "removing", "verify", "unrepairedBytes", "attempt", "lastSwap", "history"];
+    const DECIDED: [&str; 10] = [
+        "record",
+        "recentRequests",
+        "removing",
+        "verify",
+        "unrepairedBytes",
+        "attempt",
+        "lastSwap",
+        "history",
+        "forced",
+        "damage",
+    ];
     let mut value = json!(object);
     value["metadata"].as_object_mut().map(|metadata| metadata.remove("resourceVersion"));
     if let Some(fields) = value.as_object_mut()

@@ -2,7 +2,10 @@
 
 use super::children::{self, Children, replicator_name};
 use super::rpc::{self, Answer, Request};
-use super::{BINDER, Dir, Error, LINK, NAMESPACE, PidFile, SUPERVISOR, Wiring, dir, process, store::Store};
+use super::{
+    BINDER, Dir, Error, LINK, NAMESPACE, OPERATOR, PidFile, SUPERVISOR, Wiring, dir, link, process, store::Store,
+    wiring::RELAY_ALL,
+};
 use crate::{Change, Key, Obstacle, SITE_DOWN, Surroundings, engine};
 use gemel_crds::{KindName, Object};
 use gemel_net::{Authority, Identity, Role, Tls};
@@ -129,7 +132,11 @@ impl Supervisor {
                 signal = Signal::KILL;
             }
             Request::StartSite(site) => drop(self.wiring.killed_sites.remove(&self.known_site(site)?)),
-            Request::CutLink(cut) => self.wiring.link.cut = cut,
+            Request::CutLink(cut) => {
+                self.wiring.link.cut = cut;
+                self.wiring.link.severed.retain(|_| cut);
+            }
+            Request::Sever { from, to } => drop(self.wiring.link.severed.insert(self.known_way(from, to)?)),
             Request::DelayLink { round_trip_millis } => self.wiring.link.round_trip_millis = round_trip_millis,
             Request::LimitLink { bytes_per_second } => self.wiring.link.bytes_per_second = bytes_per_second,
             Request::List(_) | Request::Get(..) | Request::Loss(_) | Request::Down => unreachable!("answered earlier"),
@@ -164,6 +171,17 @@ impl Supervisor {
             false => {
                 Err(Error::Refused(format!("there is no site {site:?}; the sites are {:?}", Vec::from_iter(sites))))
             }
+        }
+    }
+
+    fn known_way(&self, from: String, to: String) -> Result<(String, String), Error> {
+        let mut routes = self.wiring.groups.values().flat_map(link::routes);
+        match routes.any(|route| [[&from, &to], [&to, &from]].contains(&[&route.caller, &route.site])) {
+            true => Ok((from, to)),
+            false => Err(Error::Refused(format!(
+                "the link carries nothing from {from:?} to {to:?}; name two sites, or, after `up` with {RELAY_ALL}=1, \
+                 a site and {BINDER} or {OPERATOR}"
+            ))),
         }
     }
 
@@ -230,7 +248,7 @@ impl Supervisor {
                     around.sites.insert(name.clone(), Obstacle::new(SITE_DOWN, message));
                     continue;
                 }
-                around.addresses.insert(name.clone(), site.address.to_string());
+                around.addresses.insert(name.clone(), site.address_for(OPERATOR).to_string());
                 if let Some(why) = self.children.failure(&process) {
                     around
                         .sites

@@ -1,6 +1,6 @@
 //! The ports and the faults of one run, which the supervisor writes and its children follow.
 
-use super::{Dir, Error, at, dir};
+use super::{BINDER, Dir, Error, OPERATOR, at, dir};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
@@ -10,6 +10,9 @@ use tokio::net::{UnixListener, UnixStream};
 
 /// Below the range that Linux gives to outgoing connections, so that a killed site finds its port free again.
 const PORTS: Range<u16> = 10_000..32_000;
+/// Set in the supervisor's environment, it sends the binder and the operator through the link process as well, so
+/// that they can be cut off. That costs every write a hop.
+pub(super) const RELAY_ALL: &str = "GEMEL_RELAY_ALL";
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -32,15 +35,26 @@ pub struct Site {
     pub address: SocketAddr,
     /// Where the other site reaches it, through the link.
     pub relay: SocketAddr,
+    /// Where the binder and the operator reach it, by their names, if that too is through the link.
+    #[serde(default)]
+    pub detours: BTreeMap<String, SocketAddr>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+impl Site {
+    pub fn address_for(&self, caller: &str) -> SocketAddr {
+        *self.detours.get(caller).unwrap_or(&self.address)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Link {
     pub cut: bool,
     pub round_trip_millis: u64,
     /// Zero for no limit.
     pub bytes_per_second: u64,
+    /// The single directions that are cut, by the names of their ends.
+    pub severed: BTreeSet<(String, String)>,
 }
 
 fn path(dir: &Dir) -> PathBuf {
@@ -65,7 +79,11 @@ impl Wiring {
     }
 
     pub(super) fn add(&mut self, group: &str, uid: &str, sites: [&str; 2]) -> Result<(), Error> {
-        let used = self.groups.values().flat_map(|group| &group.sites).flat_map(|site| [site.address, site.relay]);
+        let used = self
+            .groups
+            .values()
+            .flat_map(|group| &group.sites)
+            .flat_map(|site| site.detours.values().copied().chain([site.address, site.relay]));
         let mut used: BTreeSet<_> = used.collect();
         let mut free = || {
             let candidates = std::iter::repeat_with(|| SocketAddr::from((Ipv4Addr::LOCALHOST, fastrand::u16(PORTS))));
@@ -73,8 +91,11 @@ impl Wiring {
                 candidates.take(1000).find(|&address| used.insert(address) && TcpListener::bind(address).is_ok());
             port.ok_or_else(|| Error::Refused(format!("cannot listen on any port of 127.0.0.1 in {PORTS:?}")))
         };
-        let [first, second] =
-            sites.map(|name| Ok::<_, Error>(Site { name: name.into(), address: free()?, relay: free()? }));
+        let callers = if std::env::var_os(RELAY_ALL).is_some() { &[BINDER, OPERATOR][..] } else { &[] };
+        let [first, second] = sites.map(|name| {
+            let detours = callers.iter().map(|&caller| Ok((caller.into(), free()?))).collect::<Result<_, Error>>()?;
+            Ok::<_, Error>(Site { name: name.into(), address: free()?, relay: free()?, detours })
+        });
         self.groups.insert(group.into(), Group { uid: uid.into(), sites: [first?, second?] });
         Ok(())
     }

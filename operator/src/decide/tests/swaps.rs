@@ -3,7 +3,7 @@
 use super::scene::{EAST, Scene, WEST};
 use crate::decide::{Progress, member};
 use gemel_control::{Mode, Ticket, Vote};
-use gemel_crds::{GroupPhase, Kind, Outcome, PlanPhase, READY};
+use gemel_crds::{Force, GroupPhase, Kind, Outcome, PlanPhase, READY};
 
 /// Two groups that are marked, and still draining.
 fn marked() -> Scene {
@@ -186,10 +186,8 @@ fn a_recreated_plan_does_not_own_the_mark_and_does_not_repeat_the_request() {
     (scene.plan.metadata.uid, scene.plan.status) = (Some("another".into()), None);
     scene.settle(Vote::Yes);
     assert_eq!((scene.places(), scene.marks()), (vec![(EAST, 1); 2], 2));
-    for group in &mut scene.groups {
-        let mark = member::stray_mark(&group.stored, &[&scene.plan]).unwrap().clone();
-        group.stored.status = Some(member::abandon(&group.stored, &mark));
-    }
+    assert_eq!(scene.groups[0].condition(READY).reason, "InDoubt");
+    scene.groups.iter_mut().for_each(|group| group.stored.spec.force = Some(Force { id: "one".into(), commit: false }));
     assert_eq!(scene.finish().outcome, Outcome::Refused);
     assert_eq!((scene.places(), scene.marks()), (vec![(EAST, 1); 2], 0));
 }
@@ -213,4 +211,28 @@ fn a_swap_that_is_slow_lists_who_is_in_doubt_and_the_history_keeps_its_steps() {
     scene.finish();
     let status = scene.plan.status.unwrap();
     assert_eq!((status.history, status.in_doubt.len()), (vec![first], 0));
+}
+
+#[test]
+fn a_forced_commit_still_needs_the_votes_and_names_its_swap() {
+    let mut scene = marked();
+    for (id, vote, site) in [("other", Vote::Yes, EAST), ("one", Vote::Draining, EAST), ("one", Vote::Yes, WEST)] {
+        scene.groups[0].stored.spec.force = Some(Force { id: id.into(), commit: true });
+        scene.groups[0].obey(vote);
+        scene.decide_groups();
+        assert_eq!(scene.places()[0].0, site);
+    }
+}
+
+#[test]
+fn a_group_that_is_forced_back_as_the_plan_commits_is_reported_as_damage() {
+    let mut scene = marked();
+    scene.groups.iter_mut().for_each(|group| group.obey(Vote::Yes));
+    let undecided = scene.plan.clone();
+    scene.decide_plan();
+    scene.groups[1].stored.spec.force = Some(Force { id: "one".into(), commit: false });
+    scene.groups[1].decide(&[&undecided], scene.now);
+    assert_eq!(scene.finish().outcome, Outcome::Committed);
+    assert_eq!(scene.places(), [(WEST, 2), (EAST, 1)]);
+    assert!(scene.plan.status.unwrap().damage.unwrap().message.ends_with("forced to back out: g1"));
 }

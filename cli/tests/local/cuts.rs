@@ -1,0 +1,61 @@
+//! Cuts among the two sites, the binder and the operator, under automatic failover.
+//!
+//! A set of cuts is a number below 1,024, with a bit for each direction of the five links. `GEMEL_CUTS=N` runs N
+//! sets from `GEMEL_FIRST_CUT` on, in place of the usual few.
+
+use crate::scene::{EAST, GROUP, Scene, WEST, other};
+use crate::script::Script;
+use crate::steps::{plan, setting, with};
+use serde_json::json;
+use std::time::{Duration, Instant};
+
+/// Long enough for a lease of one second to run out, and for a failover after it.
+const CUT_FOR: Duration = Duration::from_millis(2500);
+
+/// The active site is cut off from all but the binder; is not heard; hears only the binder; is cut from its standby,
+/// with the operator cut from that too.
+const USUAL: [u64; 4] = [0b00_00_00_11_11, 0b00_00_00_01_01, 0b00_00_00_10_10, 0b00_00_11_00_11];
+
+fn directions(active: &str, set: u64) -> Vec<[&str; 2]> {
+    let standby = other(active);
+    let links =
+        [[active, standby], [active, "operator"], [standby, "operator"], [active, "binder"], [standby, "binder"]];
+    let all = links.into_iter().flat_map(|[one, other]| [[one, other], [other, one]]);
+    all.enumerate().filter(|(bit, _)| set >> bit & 1 == 1).map(|(_, direction)| direction).collect()
+}
+
+#[test]
+fn no_set_of_cuts_makes_two_writers_and_the_copies_converge() {
+    let scene = Scene::new();
+    assert!(scene.command(&["up"]).env("GEMEL_RELAY_ALL", "1").output().unwrap().status.success());
+    scene.start(json!({}));
+    scene.apply(&[with(plan(GROUP, &[GROUP]), "automatic", json!({"after": "1s", "holdDown": "0s"}))]);
+    let writer = Script::new(1).run(&scene.socket()).slowly();
+    let (first, count) = (setting("GEMEL_FIRST_CUT", 0), setting("GEMEL_CUTS", 0));
+    for set in if count > 0 { (first..first + count).collect() } else { USUAL.to_vec() } {
+        scene.wait("sp", GROUP, "Automatic");
+        let before = scene.group().record.unwrap();
+        let cuts = directions(&before.active, set);
+        cuts.iter().for_each(|[from, to]| drop(scene.run(&["link", "cut", "--from", from, "--to", to])));
+
+        // Once a site has been seen to serve an epoch, none may be seen to serve an older one.
+        let (start, mut newest) = (Instant::now(), before.epoch);
+        let awaits_failover = count == 0 && set == USUAL[0];
+        while start.elapsed() < CUT_FOR || (awaits_failover && newest == before.epoch) {
+            assert!(start.elapsed() < gemel_testbed::PATIENCE, "the standby does not take over");
+            for report in [EAST, WEST].map(|site| scene.report(site)).into_iter().filter(|it| it.idle.is_none()) {
+                let epoch = report.record.unwrap().epoch;
+                assert!(epoch >= newest, "site {} serves epoch {epoch} after {newest}, with {cuts:?} cut", report.site);
+                newest = epoch;
+            }
+            std::thread::sleep(Duration::from_millis(50));
+        }
+        println!("set {set}: {cuts:?}: epoch {} to {newest}", before.epoch);
+        scene.run(&["link", "heal"]);
+        writer.await_more(64 << 10);
+        scene.await_protected();
+    }
+    let script = writer.stop();
+    assert_eq!(script.prefix_in(&scene.served()), script.log.len());
+    scene.assert_both_hold(&script);
+}
