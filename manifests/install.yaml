@@ -61,6 +61,20 @@ spec:
                 x-kubernetes-validations:
                 - message: spec.copyRateLimit must be between 4Ki and 1Ti
                   rule: 'type(self) == int ? self >= 4096 && self <= 1099511627776 : quantity(self).compareTo(quantity(''4Ki'')) >= 0 && quantity(self).compareTo(quantity(''1Ti'')) <= 0'
+              force:
+                description: Settles a swap that this group is in doubt about, without its plan. The plan's other groups may end elsewhere.
+                properties:
+                  commit:
+                    description: Move to the standby once the sites have voted for that. If false, stay.
+                    type: boolean
+                  id:
+                    description: The swap's id, as in status.record.swap.id.
+                    maxLength: 63
+                    type: string
+                required:
+                - commit
+                - id
+                type: object
               journal:
                 default:
                   highWaterPercent: 50
@@ -303,6 +317,20 @@ spec:
                 format: int64
                 minimum: 0.0
                 type: integer
+              forced:
+                description: The last spec.force that took effect.
+                properties:
+                  commit:
+                    description: Move to the standby once the sites have voted for that. If false, stay.
+                    type: boolean
+                  id:
+                    description: The swap's id, as in status.record.swap.id.
+                    maxLength: 63
+                    type: string
+                required:
+                - commit
+                - id
+                type: object
               observedGeneration:
                 description: The generation of the spec that this describes.
                 format: int64
@@ -564,6 +592,10 @@ spec:
           spec:
             description: What swaps together, and the request to do so.
             properties:
+              acknowledge:
+                description: The id in status.damage, to clear that report.
+                maxLength: 63
+                type: string
               automatic:
                 description: Fails over without a request when a group loses its active site. If absent, swaps happen only on request.
                 properties:
@@ -797,6 +829,19 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              damage:
+                description: The last swap in which a group was forced against the decision. It stays until spec.acknowledge has its id.
+                properties:
+                  id:
+                    description: The id of the request.
+                    type: string
+                  message:
+                    description: Which groups went the other way.
+                    type: string
+                required:
+                - id
+                - message
+                type: object
               history:
                 description: The swaps before the last, newest first.
                 items:
