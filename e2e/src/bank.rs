@@ -13,14 +13,19 @@ pub struct Bank<'a> {
 impl<'a> Bank<'a> {
     /// Applies the two example manifests, and fills the database. Its pod runs in the east while it can.
     pub fn open(namespace: &'a Namespace<'a>) -> Self {
+        Self::open_in(namespace, "east")
+    }
+
+    /// The same, with a pod that prefers another zone.
+    pub fn open_in(namespace: &'a Namespace<'a>, zone: &str) -> Self {
         namespace.kubectl(&["apply", "-f", &repository("manifests/examples/bank.yaml")]).run();
         let example = repository("manifests/examples/postgres.yaml");
         let mut postgres = namespace.kubectl(&["create", "--dry-run=client", "-f", &example]).json();
         let pod = &mut postgres["spec"]["template"]["spec"];
         pod["containers"][0]["image"] = json!(manifest::IMAGE);
-        let east = json!({"key": "topology.kubernetes.io/zone", "operator": "In", "values": ["east"]});
+        let here = json!({"key": "topology.kubernetes.io/zone", "operator": "In", "values": [zone]});
         pod["affinity"]["nodeAffinity"]["preferredDuringSchedulingIgnoredDuringExecution"] =
-            json!([{"weight": 100, "preference": {"matchExpressions": [east]}}]);
+            json!([{"weight": 100, "preference": {"matchExpressions": [here]}}]);
         namespace.apply(&[postgres]);
 
         let bank = Self { namespace };

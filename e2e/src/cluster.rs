@@ -51,9 +51,15 @@ impl Cluster {
 
     /// What the operator that leads shows at `/metrics`.
     pub fn metrics(&self) -> String {
-        let leader = system(&["get", "lease/gemel-operator", "-o=jsonpath={.spec.holderIdentity}"]).run();
-        let path = format!("/api/v1/namespaces/{SYSTEM_NAMESPACE}/pods/{leader}:8080/proxy/metrics");
+        let path = format!("/api/v1/namespaces/{SYSTEM_NAMESPACE}/pods/{}:8080/proxy/metrics", leader());
         Program::new(&["kubectl", "get", "--raw", &path]).run()
+    }
+
+    /// The zone in which the operator that leads runs, and the other one.
+    pub fn zones_by_leader(&self) -> [&'static str; 2] {
+        let node =
+            eventually("a leader", || system(&["get", "pod", &leader(), "-o=jsonpath={.spec.nodeName}"]).attempt());
+        if self.zone("east").contains(&node) { ["east", "west"] } else { ["west", "east"] }
     }
 
     /// Upgrades the release with one value changed, as in `logLevel=debug`.
@@ -88,7 +94,10 @@ impl Cluster {
 
     /// Kills every process of a zone's nodes.
     pub fn kill_zone(&self, zone: &str) -> Undo {
-        let mut nodes = self.zone(zone);
+        self.kill(self.zone(zone))
+    }
+
+    pub fn kill(&self, mut nodes: Vec<String>) -> Undo {
         // The engine hands out its lowest free address, so in this order each node gets its own again.
         nodes.sort_by_cached_key(|node| {
             let format = "--format={{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}";
@@ -131,6 +140,10 @@ fn install() -> Program {
 
 fn system(words: &[&str]) -> Program {
     Program::new(&["kubectl", "-n", SYSTEM_NAMESPACE]).args(words)
+}
+
+fn leader() -> String {
+    system(&["get", "lease/gemel-operator", "-o=jsonpath={.spec.holderIdentity}"]).run()
 }
 
 fn await_no_pods(selector: &str) {

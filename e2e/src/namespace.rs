@@ -146,6 +146,13 @@ impl<'a> Namespace<'a> {
         volumes.filter(|volume| volume["spec"]["claimRef"]["namespace"] == *self.name).cloned().collect()
     }
 
+    /// In this order no I/O has to time out, as it does when the namespace is deleted under an application.
+    fn stop(&self) {
+        self.kubectl(&["delete", "statefulsets,deployments", "--all"]).run();
+        self.kubectl(&["delete", "pods", "-l", "!gemel.dev/role", &timeout_flag()]).run();
+        self.kubectl(&["delete", "consistencygroups", "--all", &timeout_flag()]).run();
+    }
+
     fn remove_retained_volumes(&self) {
         for volume in self.volumes() {
             let object = format!("persistentvolume/{}", volume["metadata"]["name"].as_str().unwrap_or_default());
@@ -186,6 +193,7 @@ impl Drop for Namespace<'_> {
     fn drop(&mut self) {
         if !std::thread::panicking() {
             let removed = std::panic::catch_unwind(|| {
+                self.stop();
                 self.delete();
                 self.remove_retained_volumes();
             });

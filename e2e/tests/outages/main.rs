@@ -1,4 +1,5 @@
 //! Tests that take a part of the cluster away, and so run one at a time.
 
+mod automatic;
 mod control_plane;
 mod site;

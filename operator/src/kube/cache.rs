@@ -37,7 +37,10 @@ impl<K: gemel_crds::Kind> Cached for Stored<K> {}
 
 impl Cached for Pod {
     fn home(&self) -> Option<&str> {
-        self.metadata.namespace.as_deref().filter(|_| self.claims().next().is_some())
+        self.metadata
+            .namespace
+            .as_deref()
+            .filter(|_| self.claims().next().is_some() || self.has_role(names::role::BARRIER))
     }
 }
 

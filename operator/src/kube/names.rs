@@ -34,6 +34,7 @@ pub mod role {
     pub const REPLICATOR: &str = "replicator";
     pub const BINDER: &str = "binder";
     pub const PLACER: &str = "placer";
+    pub const BARRIER: &str = "barrier";
     pub const JOURNAL: &str = "journal";
     pub const BACKING: &str = "backing";
     pub const APPLICATION: &str = "application";
@@ -82,6 +83,10 @@ pub fn claim(group: &str, site: &str, pair: Option<&str>) -> String {
 
 pub fn placer(group: &str, site: &str, purpose: &str) -> String {
     compose(&[group, site, "placer", &digest(purpose)])
+}
+
+pub fn barrier(group: &str, node: &str) -> String {
+    compose(&[group, "barrier", &digest(node)])
 }
 
 pub fn secret(group: &str, role: &str) -> String {

@@ -3,23 +3,27 @@
 //! A fence makes the replicators refuse the old holder, so a wrong guess here costs a restart and never a second
 //! writer. A node whose binder still has a session is not fenced, whatever the control plane thinks of it.
 
-use super::{Memory, View};
-use crate::kube::builtin::Metadata;
+use super::{Memory, View, barrier};
+use crate::kube::builtin::{Metadata, Pod};
 use crate::kube::names;
 use crate::kube::step::{Step, Subject, Work};
 use gemel_control::{Report, VolumeReport};
+use gemel_crds::ConsistencyGroup;
 use k8s_openapi::jiff::SignedDuration;
 use kube::Resource;
 use std::collections::BTreeMap;
 
 /// How long a binder on a node that is not Ready gets to come back to a replicator, which may itself be new.
 const LOST_AFTER: SignedDuration = SignedDuration::from_secs(10);
+/// The same on a node of a site that has just been failed over from. A living binder had a session ready.
+const LOST_WITH_SITE_AFTER: SignedDuration = SignedDuration::from_secs(1);
 /// The same on a Ready node with no pod that uses the volume. It may still be unmounting.
 const ABANDONED_AFTER: SignedDuration = SignedDuration::from_secs(30);
 
-pub fn tend(view: &View, memory: &mut Memory, work: &mut Work) {
+pub fn tend(view: &View, group: &ConsistencyGroup, memory: &mut Memory, work: &mut Work) {
     let before = std::mem::take(&mut memory.disconnected);
     let Some(report) = view.active_report() else { return };
+    free_unstarted(view, report, work);
     // For each node, its pairs, and whether all of them may be taken from it.
     let mut holders = BTreeMap::<&str, (Vec<&str>, bool)>::new();
     for (pair, volume) in &report.volumes {
@@ -30,6 +34,7 @@ pub fn tend(view: &View, memory: &mut Memory, work: &mut Work) {
             let since = before.get(&key).copied().unwrap_or(view.now);
             memory.disconnected.insert(key, since);
             match view.is_lost(node) {
+                _ if barrier::suspects(view, group, memory, node) => view.since(since) >= LOST_WITH_SITE_AFTER,
                 true => view.since(since) >= LOST_AFTER,
                 false => view.since(since) >= ABANDONED_AFTER && view.users(pair).all(|pod| pod.node() != Some(node)),
             }
@@ -46,9 +51,33 @@ pub fn tend(view: &View, memory: &mut Memory, work: &mut Work) {
             work.surroundings.lost_nodes.insert(node.into());
             continue;
         }
+        if barrier::suspects(view, group, memory, node)
+            && let Some(step) = barrier::raise(view, group, node, pods.values().map(|(_, pod)| *pod))
+        {
+            work.run(&Subject::Group, [step]);
+            continue;
+        }
         for (name, (pair, pod)) in pods {
             work.run(&Subject::Pair(pair.into()), [Step::force_delete(pod)])
                 .warn("NodeLost", format!("deleted pod {name}, because its node {node} is lost"));
+        }
+    }
+}
+
+/// A pod that was put on a node just before it was known to be lost holds no attachment, and would wait there for ever.
+fn free_unstarted(view: &View, report: &Report, work: &mut Work) {
+    let waits =
+        |pod: &&Pod| pod.status.phase == "Pending" && view.is_stranded(pod) && view.since(pod.created()) >= LOST_AFTER;
+    for pod in view.pods.values().map(|pod| &**pod).filter(waits) {
+        let ours = |claim| view.application_claim(claim).and(report.volumes.get_key_value(claim));
+        let pairs: Vec<_> = pod.claims().filter_map(ours).collect();
+        let mut holders = pairs.iter().filter_map(|(_, volume)| volume.attachment.as_ref());
+        if let Some(((pair, _), node)) = pairs.first().zip(pod.node())
+            && holders.all(|holder| holder.node != node)
+            && pod.meta().deletion_grace_period_seconds != Some(0)
+        {
+            work.run(&Subject::Pair(pair.to_string()), [Step::force_delete(pod)])
+                .warn("NodeLost", format!("deleted pod {}, which cannot start on the lost node {node}", pod.name()));
         }
     }
 }

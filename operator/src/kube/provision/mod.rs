@@ -2,7 +2,7 @@
 //!
 //! ```text
 //!   claims ──> capacity ──> placement ──> replicators    what the two sites run on
-//!   application, attachments                             what the application runs on
+//!   application, attachments, barrier                    what the application runs on
 //!   deletion                                             how each of them ends
 //! ```
 //!
@@ -10,6 +10,7 @@
 
 mod application;
 mod attachments;
+mod barrier;
 mod capacity;
 mod claims;
 mod deletion;
@@ -23,7 +24,7 @@ use super::builtin::{Claim, Metadata, Node, NodeDrivers, Pod, Service, Volume};
 use super::cache::Named;
 use super::names::{self, role};
 use super::step::{Step, Subject, Work};
-use gemel_control::{Generation, Report, Reports};
+use gemel_control::{Epoch, Generation, Report, Reports};
 use gemel_crds::{API_VERSION, ConsistencyGroup, PairPhase, VolumePair};
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
@@ -56,6 +57,8 @@ pub struct View<'a> {
 pub struct Memory {
     active_silent: Option<Timestamp>,
     disconnected: BTreeMap<(String, Generation), Timestamp>,
+    /// The group's epoch, and when it began if that was seen and the old site was silent.
+    epoch: Option<(Epoch, Option<Timestamp>)>,
     /// By site, the node on which its replicator ran last.
     homes: BTreeMap<String, String>,
     /// By site and pair, the UID of the replicator pod that may not open the device.
@@ -69,14 +72,18 @@ pub fn provision(view: &View, memory: &mut Memory) -> Work {
     let running = view.group.filter(|group| !deletion::is_over(view, group, memory));
     if let Some(group) = view.group {
         replicators::locate(view, group, &mut work);
-        attachments::tend(view, memory, &mut work);
+        barrier::tend(view, group, memory, &mut work);
+        attachments::tend(view, group, memory, &mut work);
     }
     match running {
         Some(group) if !group.has_finalizer() && !group.is_terminating() => {
             work.run(&Subject::Group, [Step::set_finalizer(group, true)]);
         }
         Some(group) => run(view, group, memory, &mut work),
-        None => deletion::dismantle(view, &mut work),
+        None => {
+            work.surroundings.restarting.extend(view.group.iter().flat_map(|it| it.spec.site_names()).map(Into::into));
+            deletion::dismantle(view, &mut work);
+        }
     }
     for pair in view.pairs.values() {
         if pair.is_terminating() {

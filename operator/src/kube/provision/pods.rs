@@ -134,6 +134,11 @@ fn resources(view: &View, site: &Site) -> Value {
     site.resources.as_ref().map_or_else(|| view.template.resources.clone(), |resources| json!(resources))
 }
 
+fn least_resources() -> Value {
+    let least = json!({ "cpu": "10m", "memory": "16Mi" });
+    json!({ "requests": least, "limits": least })
+}
+
 /// A pod that exists only to be scheduled. It mounts nothing.
 pub fn placer(
     view: &View,
@@ -143,9 +148,8 @@ pub fn placer(
     claims: &[&str],
     node: Option<&str>,
 ) -> Step {
-    let least = json!({ "cpu": "10m", "memory": "16Mi" });
     // The node that gets the first claims must have room for the replicator.
-    let resources = if node.is_some() { json!({ "requests": least, "limits": least }) } else { resources(view, site) };
+    let resources = if node.is_some() { least_resources() } else { resources(view, site) };
     let container = json!({ "name": "placer", "args": ["--help"], "resources": resources });
     let mut spec = pod_spec(view.template, site, false, container);
     spec["restartPolicy"] = "Never".into();
@@ -158,6 +162,20 @@ pub fn placer(
         spec["affinity"] = json!({ "nodeAffinity": { "requiredDuringSchedulingIgnoredDuringExecution": required } });
     }
     let metadata = owned_by(group, name, names::labels(role::PLACER, view.name, Some(&site.name), None));
+    Step::create(Kind::Pod, json!({ "metadata": metadata, "spec": spec }))
+}
+
+/// A pod that exists only to be on `node`, and to repel what `terms` select.
+pub fn barrier(view: &View, group: &ConsistencyGroup, site: &Site, node: &str, terms: Vec<Value>) -> Step {
+    let container = json!({ "name": "barrier", "args": ["--help"], "resources": least_resources() });
+    let mut spec = pod_spec(view.template, site, false, container);
+    spec["restartPolicy"] = "Never".into();
+    spec["nodeName"] = node.into();
+    // Its deletion must not wait for a kubelet.
+    spec["terminationGracePeriodSeconds"] = 0.into();
+    spec["affinity"] = json!({ "podAntiAffinity": { "requiredDuringSchedulingIgnoredDuringExecution": terms } });
+    let labels = names::labels(role::BARRIER, view.name, Some(&site.name), None);
+    let metadata = owned_by(group, &names::barrier(view.name, node), labels);
     Step::create(Kind::Pod, json!({ "metadata": metadata, "spec": spec }))
 }
 

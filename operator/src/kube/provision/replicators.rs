@@ -207,8 +207,9 @@ fn restart_in_progress(view: &View, group: &ConsistencyGroup, work: &mut Work) -
         (-RESTART_DEADLINE * 2..SignedDuration::ZERO).contains(&view.since(deadline))
             && !(replaced && running && recovered)
     });
-    if !pending {
-        work.run(&Subject::Group, [Step::annotate(group, names::RESTART, None)]);
+    match restart.filter(|_| pending) {
+        Some((site, _)) => _ = work.surroundings.restarting.insert(site.into()),
+        None => _ = work.run(&Subject::Group, [Step::annotate(group, names::RESTART, None)]),
     }
     true
 }

@@ -275,3 +275,52 @@ fn a_device_that_may_not_be_opened_is_an_obstacle_until_the_pod_is_replaced() {
     entry(&mut scene.pods, &replicator("west"))["metadata"]["uid"] = "another".into();
     assert!(scene.decide().surroundings.pairs.is_empty());
 }
+
+/// West has just been promoted, and the binder on the node "east" has no session with it.
+fn failed_over(east_answers: bool) -> Scene {
+    let mut scene = Scene::in_use();
+    entry(&mut scene.pods, "app")["metadata"]["labels"] =
+        json!({ "app": "shop", "topology.kubernetes.io/zone": "east" });
+    scene.decide();
+    let record = &mut scene.group["status"]["record"];
+    (record["epoch"], record["active"], record["standby"]) = (2.into(), "west".into(), "east".into());
+    scene.reports.reverse();
+    scene.reports.truncate(1 + usize::from(east_answers));
+    disconnect(&mut scene);
+    scene
+}
+
+#[test]
+fn pods_that_were_lost_with_their_site_go_behind_a_barrier_before_their_node_is_unready() {
+    let (mut scene, name) = (failed_over(false), names::barrier("bank", "east"));
+    assert_eq!(steps(&scene.decide()), NOTHING);
+    let work = scene.decide_after(1);
+    assert_eq!(steps(&work), [format!("create pod {name}")]);
+    let mut barrier = body(&work, &name).clone();
+    assert_eq!(
+        barrier["spec"]["affinity"]["podAntiAffinity"]["requiredDuringSchedulingIgnoredDuringExecution"],
+        json!([{ "topologyKey": "zone", "labelSelector": { "matchLabels": { "app": "shop" } } }])
+    );
+    barrier["metadata"]["creationTimestamp"] = scene.now.to_string().into();
+    scene.pods.insert(name.clone(), barrier);
+    assert_eq!(steps(&scene.decide()), ["delete pod app"]);
+    scene.pods.remove("app");
+    assert!(scene.decide().surroundings.lost_nodes.contains("east"));
+    assert_eq!(steps(&scene.decide_after(90)), [format!("delete pod {name}")]);
+}
+
+#[test]
+fn a_node_is_not_suspect_after_a_planned_swap_nor_long_after_a_failover() {
+    assert_eq!(steps(&failed_over(true).decide_after(1)), NOTHING);
+    assert_eq!(steps(&failed_over(false).decide_after(15)), NOTHING);
+}
+
+#[test]
+fn a_pod_that_never_started_on_a_lost_node_is_deleted() {
+    let mut scene = Scene::in_use();
+    scene.add_user("successor", "west");
+    entry(&mut scene.pods, "successor")["status"]["phase"] = "Pending".into();
+    assert_eq!(steps(&scene.decide()), NOTHING);
+    scene.lose("west");
+    assert_eq!(steps(&scene.decide()), ["delete pod successor"]);
+}
