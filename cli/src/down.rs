@@ -17,7 +17,10 @@ const HINDERED: Duration = Duration::from_secs(5);
 
 pub async fn run(path: &Path, timeout: &Span) -> Result<()> {
     let local = match Dir::open(path) {
-        Err(Error::NotRunning(_)) => return Ok(say!("nothing is running in {}", path.display())),
+        Err(Error::NotRunning(_)) => {
+            say!("nothing is running in {}", path.display());
+            return Ok(());
+        }
         dir => Local { dir: dir? },
     };
     // Without a supervisor there is no status to wait for.

@@ -3,6 +3,8 @@
 //! Each rule on a spec is stated twice, side by side: in CEL for the API server, and in [`Kind::validate`] for
 //! local mode. The YAML in `yaml/` is generated from these types by [`definitions`].
 
+#![allow(clippy::duplicated_attributes, reason = "it takes printer columns of one type for repeats")]
+
 mod condition;
 mod group;
 mod kind;

@@ -1,7 +1,8 @@
 //! Cuts among the two sites, the binder and the operator, under automatic failover.
 //!
 //! A set of cuts is a number below 1,024, with a bit for each direction of the five links. `GEMEL_CUTS=N` runs N
-//! sets from `GEMEL_FIRST_CUT` on, in place of the usual few.
+//! sets from `GEMEL_FIRST_CUT` on, in place of the usual few. Those need a machine that is not overloaded: a binder
+//! that stays cut off from a promoted site for 5 seconds fails its devices, as it should, and that fails the test.
 
 use crate::scene::{EAST, GROUP, Scene, WEST, other};
 use crate::script::Script;
