@@ -3,3 +3,7 @@ image:
   repository: gemel
   tag: e2e
   pullPolicy: Never
+# Low, so that a test can write several times as much.
+node:
+  resources:
+    limits: {memory: 192Mi}

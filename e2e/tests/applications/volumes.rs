@@ -104,3 +104,32 @@ fn a_raw_block_volume_keeps_its_bytes_across_swaps_and_nodes() {
     namespace.shell("second", "dd if=/dev/zero of=/dev/disk oflag=direct bs=4K count=1").refusal();
     assert_eq!(checksum(&namespace, "second", "/dev/disk"), sum);
 }
+
+#[test]
+#[ignore = "SKIPPED: needs a cluster; run e2e/run"]
+fn three_times_the_plugins_memory_limit_is_written_beside_the_replicator_and_away_from_it() {
+    let cluster = Cluster::shared();
+    let namespace = Namespace::new(&cluster, "memory");
+    let mut large = pair("data", "disks");
+    large["spec"]["size"] = json!("768Mi");
+    namespace.apply(&[group("disks"), large, plan("disks")]);
+    namespace.wait("consistencygroup/disks", "Protected");
+    let mut pod = idle_pod("writer", &["data"]);
+    let node = namespace.field(&namespace.replicator("disks", "east"), ".spec.nodeName");
+    pod["spec"]["nodeName"] = json!(node);
+    start(&namespace, pod, "east");
+    let plugin = || {
+        let path = "-o=jsonpath={.items[*].spec.containers[0].resources.limits.memory} {..restartCount}";
+        let pods = ["kubectl", "get", "pods", "-A", "-l", "app.kubernetes.io/component=node", path];
+        Program::new(&pods).args(&["--field-selector", &format!("spec.nodeName={node}")]).run()
+    };
+    let before = plugin();
+    assert!(before.starts_with("192Mi "), "{before}");
+
+    for site in ["east", "west"] {
+        namespace.swap("disks", site);
+        let write = "dd if=/dev/urandom of=/data/file bs=1M count=576 iflag=fullblock conv=notrunc,fsync";
+        namespace.shell("writer", write).run();
+    }
+    assert_eq!(plugin(), before, "the plugin was restarted");
+}
