@@ -1,7 +1,34 @@
-//! The operator's end of a control connection.
+//! Control connections: the operator's calls, and the replicator's answers.
 
+use crate::abridge::Said;
 use crate::{Connection, Error, Purpose, Tls, connect};
 use gemel_control::{Request, Response};
+
+/// Either end of one. It must be dropped after a call that has failed or was cancelled.
+pub struct ControlConnection {
+    connection: Connection,
+    requests: Said<Request>,
+    responses: Said<Response>,
+}
+
+impl ControlConnection {
+    pub fn new(connection: Connection) -> Self {
+        Self { connection, requests: Said::default(), responses: Said::default() }
+    }
+
+    pub async fn next_request(&mut self) -> Result<Request, Error> {
+        Ok(self.requests.complete(self.connection.receive().await?))
+    }
+
+    pub async fn respond(&mut self, response: Response) -> Result<(), Error> {
+        self.connection.send(&self.responses.abridge(response)).await
+    }
+
+    async fn call(&mut self, request: &Request) -> Result<Response, Error> {
+        self.connection.send(&self.requests.abridge(request.clone())).await?;
+        Ok(self.responses.complete(self.connection.receive().await?))
+    }
+}
 
 /// Calls one replicator, over a connection that is made on demand and then kept.
 pub struct Control {
@@ -9,7 +36,7 @@ pub struct Control {
     namespace: String,
     group: String,
     address: String,
-    idle: Option<Connection>,
+    idle: Option<ControlConnection>,
 }
 
 impl Control {
@@ -27,12 +54,11 @@ impl Control {
             return Ok(response);
         }
         let fresh = connect(&self.tls, &self.namespace, &self.group, &self.address, Purpose::Control).await?;
-        self.exchange(fresh, request).await
+        self.exchange(ControlConnection::new(fresh), request).await
     }
 
-    async fn exchange(&mut self, mut connection: Connection, request: &Request) -> Result<Response, Error> {
-        connection.send(request).await?;
-        let response = connection.receive().await?;
+    async fn exchange(&mut self, mut connection: ControlConnection, request: &Request) -> Result<Response, Error> {
+        let response = connection.call(request).await?;
         self.idle = Some(connection);
         Ok(response)
     }

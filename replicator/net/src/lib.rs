@@ -4,6 +4,7 @@
 //! names the protocol version and the [`Purpose`], a check that the certificate is the right one for that purpose,
 //! and then checksummed frames.
 
+mod abridge;
 mod authority;
 mod connection;
 mod control;
@@ -14,7 +15,7 @@ mod tls;
 
 pub use authority::{Authority, Pem};
 pub use connection::{Connection, Purpose, accept, connect};
-pub use control::Control;
+pub use control::{Control, ControlConnection};
 pub use frame::{MAX_FRAME_BYTES, Packer, unpack};
 pub use identity::{Identity, Role};
 pub use pump::Outbox;

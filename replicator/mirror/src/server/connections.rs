@@ -4,7 +4,7 @@ use crate::server::Event;
 use crate::{Config, Input, SessionId};
 use futures::future::{select_all, try_join_all};
 use gemel_control::Response;
-use gemel_net::{Connection, Error, Outbox, Purpose, Tls};
+use gemel_net::{Connection, ControlConnection, Error, Outbox, Purpose, Tls};
 use gemel_wire::{DATA_LANES, PeerMessage, Wire};
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -69,7 +69,7 @@ impl Network {
     async fn answer(self: Arc<Self>, socket: TcpStream, session: SessionId, lanes: mpsc::Sender<Lane>) {
         let from = socket.peer_addr().map(|address| address.to_string()).unwrap_or_default();
         match gemel_net::accept(&self.tls, &self.config.namespace, &self.config.group, socket).await {
-            Ok((Purpose::Control, connection)) => drop(self.control(connection).await),
+            Ok((Purpose::Control, connection)) => drop(self.control(ControlConnection::new(connection)).await),
             Ok(_) if self.unavailable.borrow().is_some() => {}
             Ok((Purpose::Session, connection)) => self.session(session, connection).await,
             Ok((Purpose::Peer { link, lane }, connection)) => drop(lanes.send((link, lane, connection)).await),
@@ -79,9 +79,9 @@ impl Network {
         }
     }
 
-    async fn control(&self, mut connection: Connection) -> Result<(), Error> {
+    async fn control(&self, mut connection: ControlConnection) -> Result<(), Error> {
         loop {
-            let request = timeout(CONTROL_IDLE, connection.receive()).await.map_err(|_| Error::Silent)??;
+            let request = timeout(CONTROL_IDLE, connection.next_request()).await.map_err(|_| Error::Silent)??;
             let unavailable = self.unavailable.borrow().clone();
             let response = match unavailable {
                 Some(why) => Response::Unavailable(why),
@@ -91,7 +91,7 @@ impl Network {
                     response.await.map_err(|_| Error::Closed)?
                 }
             };
-            connection.send(&response).await?;
+            connection.respond(response).await?;
         }
     }
 
