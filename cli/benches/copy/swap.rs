@@ -96,14 +96,6 @@ async fn attach(local: &Local, (group, pairs): &Group) -> Vec<Volume> {
     attaching.join_all().await
 }
 
-/// Waits until the operator has nothing left to record of the attachments.
-fn settle(local: &Local) {
-    let attached = |pair: &serde_json::Value| !pair["status"]["attachment"].is_null();
-    while !local.json(&["get", "volumepairs"])["items"].as_array().unwrap().iter().all(attached) {
-        thread::sleep(WARM_UP);
-    }
-}
-
 fn measure(size: usize) {
     let names: Vec<_> = (0..size).map(|pair| format!("p{pair}")).collect();
     let groups = names.chunks(GROUP_PAIRS).enumerate().map(|(index, pairs)| (format!("g{index}"), pairs.to_vec()));
@@ -112,7 +104,6 @@ fn measure(size: usize) {
     let startup = began.elapsed().as_secs_f64();
     let volumes: Vec<_> = groups.iter().map(|group| runtime.block_on(attach(&local, group))).collect();
     let clients: Vec<_> = groups.iter().map(|(_, pairs)| Client::open(&local.socket(), &pairs[0])).collect();
-    settle(&local);
 
     let (meter, rest) = (&Meter::default(), REST * groups.len() as u32);
     let counts: Vec<[AtomicU64; 2]> = groups.iter().map(|_| Default::default()).collect();
