@@ -1,5 +1,6 @@
 mod automatic;
 mod losses;
+mod model;
 mod requests;
 mod scene;
 mod statuses;
