@@ -165,8 +165,12 @@ impl World {
     fn lose_active_site(&mut self) {
         let active =
             usize::from(self.operator.record.as_ref().is_some_and(|record| record.active != crate::world::SITES[0]));
-        let cuts = [Party::Operator, Party::Site(1 - active)].map(|other| (Party::Site(active), other));
-        self.network.cuts.extend(cuts);
+        let mut cuts = [Party::Operator, Party::Site(1 - active)].map(|other| (Party::Site(active), other)).to_vec();
+        if !self.one_in(4) {
+            // Otherwise it hears of the failover, and stops by itself.
+            cuts.push((Party::Operator, Party::Site(active)));
+        }
+        self.network.cuts.extend(&cuts);
         if self.rng.bool() {
             self.halt(active, true);
         }
