@@ -298,7 +298,7 @@ impl<C> Machine<C> {
     }
 
     fn progress(&mut self, site: usize, progress: Progress, now: Duration) {
-        self.progress = progress;
+        self.progress = Progress { milestone: progress.milestone.max(self.progress.milestone), ..progress };
         while self.tail.drop_oldest(progress.safe) {}
         if progress.holding {
             self.held_since.get_or_insert(now);

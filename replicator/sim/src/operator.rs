@@ -8,6 +8,7 @@ use gemel_control::{
     ErrorLevel, Generation, Mark, Mode, Orders, Record, Report, Reports, Request, SecondaryLoss, Settings, Tally,
     Verify, VolumeOrder, WhenFull, may_add,
 };
+use gemel_wire::Op;
 use gemel_mirror::{CallId, Input};
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -180,11 +181,12 @@ impl World {
         Ok(None)
     }
 
-    /// A restarted site tells the binders of its last milestone, committed or not, and no replay can go without it.
+    /// A site that restarts after a replay tells the binders of the term of that replay, committed or not.
     fn loses_old_milestone(&mut self, record: &Record) -> Verdict<bool> {
         let leader = usize::from(record.active != SITES[0]);
         let Some(((old, _), (new, _))) = self.recover(leader)?.zip(self.recover(1 - leader)?) else { return Ok(false) };
-        Ok(old.ledger.milestone.term < old.ledger.head().term && !new.ledger.history.holds(old.ledger.milestone))
+        let mut told = self.chronicle.log(&old.ledger.history).filter(|entry| matches!(entry.op, Op::Open { .. }));
+Ok(told.any(|open| !new.ledger.history.holds(open.position)) && !new.ledger.history.holds(old.ledger.relied_on))
     }
 
     fn commit(&mut self, record: &Record) -> Verdict<Record> {

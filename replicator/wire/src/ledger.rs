@@ -14,11 +14,13 @@ pub struct Ledger {
     pub time_micros: u64,
     /// The last entry that later writes may depend on and that no binder could replay.
     pub milestone: Position,
+/// The last milestone that has a write after it.
+pub relied_on: Position,
     pub volumes: BTreeMap<VolumeId, Volume>,
     /// The binders that hold a volume.
     pub holders: BTreeMap<BinderId, Holder>,
 }
-wire_struct!(Ledger { lineage, history, time_micros, milestone, volumes, holders });
+wire_struct!(Ledger { lineage, history, time_micros, milestone, relied_on, volumes, holders });
 
 /// One pair.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -111,7 +113,10 @@ impl Ledger {
             Op::Open { log } => {
                 self.lineage.get_or_insert_with(|| log.clone());
             }
-            Op::Write { binder, id, .. } => self.edit_holder(*binder, |holder| holder.last_write = *id),
+            Op::Write { binder, id, .. } => {
+self.relied_on = self.milestone;
+self.edit_holder(*binder, |holder| holder.last_write = *id);
+}
             Op::Presence { binder, present } => self.edit_holder(*binder, |holder| holder.present = *present),
             Op::Add { name, size_bytes, used, .. } => {
                 let volume = Volume::new(name.clone(), entry.position, *size_bytes, *used);
@@ -162,6 +167,7 @@ impl Ledger {
     }
 }
 
+/// The opening of a term is one, because a log without it may have absences that the term never knew.
 fn is_milestone(op: &Op) -> bool {
-    matches!(op, Op::Attach { .. } | Op::Detach { .. } | Op::Use { .. } | Op::Presence { present: true, .. })
+    matches!(op, Op::Open { .. } | Op::Attach { .. } | Op::Detach { .. } | Op::Use { .. } | Op::Presence { present: true, .. })
 }

@@ -66,7 +66,8 @@ impl Active {
         let promoted = ledger.head().term.epoch < record.epoch && ledger.lineage.is_some();
         let failed_over = promoted && record.stale.is_some();
         let loss = failed_over.then(|| pending.loss_report(record.epoch, ledger));
-        let milestone = ledger.milestone;
+        // A later one may not be committed, and a binder that knew of it could replay to no standby that lacks it.
+let milestone = ledger.relied_on;
         site.log.keep = Some(site.log.floor).filter(|&floor| floor >= site.log.released);
         let mut sequence = Sequence::new(Term { epoch: record.epoch, incarnation: site.incarnation });
         let opened = sequence.append(site, Op::Open { log: site.log_name.clone() });
