@@ -13,6 +13,8 @@ use std::{collections::BTreeMap, ops::Range};
 const DEPTH: usize = 6;
 
 type Pair = &'static str;
+/// Some bytes, with the write if they are not being read.
+type Access = (Range<u64>, Option<(WriteId, Change)>);
 
 pub enum Call {
     Attach(Pair),
@@ -32,7 +34,7 @@ pub struct Device {
     /// Known once it has been loaded.
     pub content: Option<Vec<u8>>,
     /// What is being read or written. These never overlap, so that every read has one right answer.
-    pub busy: Vec<(Range<u64>, Option<(WriteId, Change)>)>,
+    pub busy: Vec<Access>,
 }
 
 pub struct Node {

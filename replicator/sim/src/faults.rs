@@ -200,7 +200,9 @@ impl World {
             self.note("blank disks");
         } else if let Some((path, offset)) = self.pick_bit(site) {
             tracing::info!(?path, offset, "flipping a bit");
-            self.sites[site].disk.state().file(&path).map(|file| file.flip(offset, self.rng.u8(..8)));
+            if let Some(file) = self.sites[site].disk.state().file(&path) {
+                file.flip(offset, self.rng.u8(..8));
+            }
             self.note(&format!("flipped bits in {}", path.display()));
         }
         Ok(())

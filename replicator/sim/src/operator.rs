@@ -8,8 +8,8 @@ use gemel_control::{
     ErrorLevel, Generation, Mark, Mode, Orders, Record, Report, Reports, Request, SecondaryLoss, Settings, Tally,
     Verify, VolumeOrder, WhenFull, may_add,
 };
-use gemel_wire::Op;
 use gemel_mirror::{CallId, Input};
+use gemel_wire::Op;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
@@ -186,7 +186,7 @@ impl World {
         let leader = usize::from(record.active != SITES[0]);
         let Some(((old, _), (new, _))) = self.recover(leader)?.zip(self.recover(1 - leader)?) else { return Ok(false) };
         let mut told = self.chronicle.log(&old.ledger.history).filter(|entry| matches!(entry.op, Op::Open { .. }));
-Ok(told.any(|open| !new.ledger.history.holds(open.position)) && !new.ledger.history.holds(old.ledger.relied_on))
+        Ok(told.any(|open| !new.ledger.history.holds(open.position)) && !new.ledger.history.holds(old.ledger.relied_on))
     }
 
     fn commit(&mut self, record: &Record) -> Verdict<Record> {

@@ -31,7 +31,8 @@ impl Replica {
         for entry in entries {
             match &entry.op {
                 Op::Write { change, .. } | Op::Fill { change } => {
-                    if self.write(change, policy)? {
+                    let written = self.write(change, policy)?;
+                    if written {
                         self.found(change.extent().whole_blocks());
                     }
                 }

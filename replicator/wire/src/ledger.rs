@@ -14,8 +14,8 @@ pub struct Ledger {
     pub time_micros: u64,
     /// The last entry that later writes may depend on and that no binder could replay.
     pub milestone: Position,
-/// The last milestone that has a write after it.
-pub relied_on: Position,
+    /// The last milestone that has a write after it.
+    pub relied_on: Position,
     pub volumes: BTreeMap<VolumeId, Volume>,
     /// The binders that hold a volume.
     pub holders: BTreeMap<BinderId, Holder>,
@@ -114,9 +114,9 @@ impl Ledger {
                 self.lineage.get_or_insert_with(|| log.clone());
             }
             Op::Write { binder, id, .. } => {
-self.relied_on = self.milestone;
-self.edit_holder(*binder, |holder| holder.last_write = *id);
-}
+                self.relied_on = self.milestone;
+                self.edit_holder(*binder, |holder| holder.last_write = *id);
+            }
             Op::Presence { binder, present } => self.edit_holder(*binder, |holder| holder.present = *present),
             Op::Add { name, size_bytes, used, .. } => {
                 let volume = Volume::new(name.clone(), entry.position, *size_bytes, *used);
@@ -169,5 +169,8 @@ self.edit_holder(*binder, |holder| holder.last_write = *id);
 
 /// The opening of a term is one, because a log without it may have absences that the term never knew.
 fn is_milestone(op: &Op) -> bool {
-    matches!(op, Op::Open { .. } | Op::Attach { .. } | Op::Detach { .. } | Op::Use { .. } | Op::Presence { present: true, .. })
+    matches!(
+        op,
+        Op::Open { .. } | Op::Attach { .. } | Op::Detach { .. } | Op::Use { .. } | Op::Presence { present: true, .. }
+    )
 }

@@ -67,7 +67,7 @@ impl Active {
         let failed_over = promoted && record.stale.is_some();
         let loss = failed_over.then(|| pending.loss_report(record.epoch, ledger));
         // A later one may not be committed, and a binder that knew of it could replay to no standby that lacks it.
-let milestone = ledger.relied_on;
+        let milestone = ledger.relied_on;
         site.log.keep = Some(site.log.floor).filter(|&floor| floor >= site.log.released);
         let mut sequence = Sequence::new(Term { epoch: record.epoch, incarnation: site.incarnation });
         let opened = sequence.append(site, Op::Open { log: site.log_name.clone() });
@@ -143,9 +143,8 @@ let milestone = ledger.relied_on;
             }
             Purpose::Changes(serial) => self.handle_changes(site, serial, result),
             Purpose::SaveLoss if self.saving_loss.running => {
-                if self.saving_loss.end(site.io.uptime(), result).is_some() {
-                    self.loss = None;
-                }
+                let saved = self.saving_loss.end(site.io.uptime(), result).is_some();
+                self.loss.take_if(|_| saved);
             }
             _ => {}
         }
