@@ -50,8 +50,11 @@ fn down_waits_for_a_resync_and_warns_of_a_standby_that_cannot_catch_up() {
 #[test]
 fn up_without_a_file_restarts_the_directory_where_it_was() {
     let local = Local::bank();
-    Client::open(&local.socket(), "wal").write(0, b"kept");
+    // With nothing attached no I/O is held, and the pause may rightly be 0.
+    let mut client = Client::open(&local.socket(), "wal");
+    client.write(0, b"kept");
     local.run(&["swap", "bank", "--to", "west"]);
+    drop(client);
     let last = local.status("swapplan", "bank")["lastSwap"].take();
     assert_eq!((&last["from"], &last["to"], &last["outcome"]), (&json!("east"), &json!("west"), &json!("Committed")));
     assert!(last["id"].is_string() && last["pauseMillis"].as_u64() > Some(0) && last["lostWrites"] == 0, "{last}");
