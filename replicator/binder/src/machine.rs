@@ -320,7 +320,8 @@ impl<C> Machine<C> {
         while let Some(cost) = self.writes.next_cost(self.limits.session_bytes) {
             // A committed write is given up before a new one is held back: it would be needed only in a failover.
             while self.tail.bytes() > 0 && self.tail.bytes() + self.writes.sent_bytes + cost > self.limits.tail_bytes {
-                if !self.tail.drop_oldest(committed) {
+                // While writes are held nothing is gained by that, and a failover may be counting on the tail.
+                if self.progress.holding || !self.tail.drop_oldest(committed) {
                     return;
                 }
             }
