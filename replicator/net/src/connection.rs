@@ -28,6 +28,50 @@ pub enum Purpose {
     Peer { link: u64, lane: u8 },
 }
 
+/// What a connection to a facility is for.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum FacilityPurpose {
+    /// Orders and reports.
+    Control,
+    /// The commands of the connector with this random number.
+    Commands { connector: u64 },
+    /// The link between the sites.
+    Peer,
+}
+
+/// The purposes that one kind of server answers.
+pub trait Purposes: Serialize + DeserializeOwned {
+    const SERVER: Role;
+
+    /// Who may call for this purpose, if not the operator.
+    fn caller(&self) -> Option<Role>;
+}
+
+impl Purposes for Purpose {
+    const SERVER: Role = Role::Replicator;
+
+    fn caller(&self) -> Option<Role> {
+        match self {
+            Self::Control => None,
+            Self::Session => Some(Role::Binder),
+            Self::Peer { .. } => Some(Role::Replicator),
+        }
+    }
+}
+
+impl Purposes for FacilityPurpose {
+    const SERVER: Role = Role::Facility;
+
+    fn caller(&self) -> Option<Role> {
+        match self {
+            Self::Control => None,
+            Self::Commands { .. } => Some(Role::Connector),
+            Self::Peer => Some(Role::Facility),
+        }
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 struct Greeting {
     version: u32,
@@ -41,15 +85,15 @@ pub struct Connection {
     pub(crate) input: BytesMut,
 }
 
-/// Dials a replicator of the group, and makes sure that it is one.
-pub async fn connect(
+/// Dials a replicator of the group or a facility of the structure, and makes sure that it is one.
+pub async fn connect<P: Purposes>(
     tls: &Tls,
     namespace: &str,
     group: &str,
     address: &str,
-    purpose: Purpose,
+    purpose: P,
 ) -> Result<Connection, Error> {
-    let name = Identity::member(Role::Replicator, namespace, group).server_name()?;
+    let name = Identity::member(P::SERVER, namespace, group).server_name()?;
     let socket = timeout(DIAL_TIMEOUT, TcpStream::connect(address)).await.map_err(|_| Error::Silent)??;
     socket.set_nodelay(true)?;
     let handshake = async {
@@ -62,13 +106,13 @@ pub async fn connect(
     timeout(HANDSHAKE_TIMEOUT, handshake).await.map_err(|_| Error::Silent)?
 }
 
-/// Answers a caller on behalf of a replicator of the group, if its certificate fits its purpose.
-pub async fn accept(
+/// Answers a caller on behalf of the group or structure, if its certificate fits its purpose.
+pub async fn accept<P: Purposes>(
     tls: &Tls,
     namespace: &str,
     group: &str,
     socket: TcpStream,
-) -> Result<(Purpose, Connection), Error> {
+) -> Result<(P, Connection), Error> {
     socket.set_nodelay(true)?;
     let handshake = async {
         let mut connection = Connection { stream: tls.acceptor.accept(socket).await?.into(), input: BytesMut::new() };
@@ -81,19 +125,15 @@ pub async fn accept(
 }
 
 impl Connection {
-    fn admit(&self, greeting: Greeting, namespace: &str, group: &str) -> Result<Purpose, String> {
+    fn admit<P: Purposes>(&self, greeting: Greeting, namespace: &str, group: &str) -> Result<P, String> {
         if greeting.version != VERSION {
             return Err(format!(
                 "protocol version {} is not known to this release, which speaks {VERSION}",
                 greeting.version
             ));
         }
-        let purpose = serde_json::from_value(greeting.purpose).map_err(|error| error.to_string())?;
-        let needed = match purpose {
-            Purpose::Control => Identity::Operator,
-            Purpose::Session => Identity::member(Role::Binder, namespace, group),
-            Purpose::Peer { .. } => Identity::member(Role::Replicator, namespace, group),
-        };
+        let purpose: P = serde_json::from_value(greeting.purpose).map_err(|error| error.to_string())?;
+        let needed = purpose.caller().map_or(Identity::Operator, |role| Identity::member(role, namespace, group));
         let needed = needed.server_name().map_err(|error| error.to_string())?;
         let leaf = self.stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
         match leaf.map(|leaf| verify_server_name(&ParsedCertificate::try_from(leaf)?, &needed)) {

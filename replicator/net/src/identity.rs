@@ -3,11 +3,13 @@
 use crate::Error;
 use rustls::pki_types::ServerName;
 
-/// A part of one group.
+/// A part of one group, or of one structure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
     Replicator,
     Binder,
+    Facility,
+    Connector,
 }
 
 /// The holder of a certificate. It is written there as a DNS name that is never looked up.
@@ -18,7 +20,7 @@ pub enum Identity {
 }
 
 impl Identity {
-    /// The identity of `role` in a group.
+    /// The identity of `role` in a group or structure.
     pub fn member(role: Role, namespace: &str, group: &str) -> Self {
         Self::Member { role, namespace: namespace.into(), group: group.into() }
     }
@@ -33,6 +35,8 @@ impl Identity {
         let role = match role {
             Role::Replicator => "replicator",
             Role::Binder => "binder",
+            Role::Facility => "facility",
+            Role::Connector => "connector",
         };
         Ok(format!("{role}.{group}.{namespace}.gemel"))
     }

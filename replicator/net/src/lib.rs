@@ -14,7 +14,7 @@ mod pump;
 mod tls;
 
 pub use authority::{Authority, Pem};
-pub use connection::{Connection, Purpose, accept, connect};
+pub use connection::{Connection, FacilityPurpose, Purpose, Purposes, accept, connect};
 pub use control::{Control, ControlConnection};
 pub use frame::{MAX_FRAME_BYTES, Packer, unpack};
 pub use identity::{Identity, Role};

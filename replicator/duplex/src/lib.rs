@@ -1,0 +1,1 @@
+//! The duplex protocol: facilities, and the connector's end of their links.

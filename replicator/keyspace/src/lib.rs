@@ -1,0 +1,1 @@
+//! The data of one instance of a structure, and the commands that work on it.
