@@ -41,7 +41,7 @@ pub enum Command {
 /// The commands that work both on a cluster and on a local directory.
 #[derive(Subcommand)]
 pub enum ObjectCommand {
-    /// Show every group, pair and plan, and what is wrong with any of them
+    /// Show every group, pair, structure and plan, and what is wrong with any of them
     Status {
         #[arg(short, long, value_name = "FORMAT")]
         output: Option<Format>,
@@ -63,7 +63,7 @@ pub enum ObjectCommand {
         #[arg(long, default_value = "30s")]
         timeout: Span,
     },
-    /// Move a plan's groups to a site, or fail over to it if the active site is gone
+    /// Move a plan's members to a site, or fail over to it if the active site is gone
     Swap {
         plan: String,
         /// The site that is to serve
@@ -110,6 +110,17 @@ pub enum ObjectCommand {
     },
     /// Clear a plan's report of groups that were forced against its decision
     Acknowledge { plan: String },
+    /// Give up the data of a structure that is Lost, and go on empty
+    AcknowledgeLoss {
+        structure: String,
+        /// Do so although a site that does not answer may still hold the data
+        #[arg(long)]
+        force: bool,
+        #[arg(long, default_value = "1m")]
+        timeout: Span,
+    },
+    /// Print the password that a structure's clients must give
+    Password { structure: String },
     /// List a plan's recent swaps, with the time of each step
     History { plan: String },
     /// List the writes that a plan's last swap lost
@@ -201,12 +212,13 @@ pub enum Role {
     },
     /// Run one site's replicator of one group
     #[command(hide = true)]
-    Replicator {
-        #[arg(long, value_name = "JSON")]
-        config: String,
-        #[arg(long, value_name = "FILE")]
-        pid_file: Option<PathBuf>,
-    },
+    Replicator(Process),
+    /// Run one site's facility of one structure
+    #[command(hide = true)]
+    Facility(Process),
+    /// Serve one structure to Redis clients
+    #[command(hide = true)]
+    Connector(Process),
     /// Run a local directory's supervisor in the foreground
     #[command(hide = true)]
     Supervisor,
@@ -216,6 +228,14 @@ pub enum Role {
     /// Carry a local directory's traffic between the sites
     #[command(hide = true)]
     Relay,
+}
+
+#[derive(Args)]
+pub struct Process {
+    #[arg(long, value_name = "JSON")]
+    pub config: String,
+    #[arg(long, value_name = "FILE")]
+    pub pid_file: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -233,7 +253,7 @@ pub enum Way {
 /// `KIND`, `KIND NAME` or `KIND/NAME`.
 #[derive(Args)]
 pub struct Target {
-    /// consistencygroup (cg), volumepair (vp) or swapplan (sp); or KIND/NAME
+    /// consistencygroup (cg), volumepair (vp), duplexedstructure (dxs) or swapplan (sp); or KIND/NAME
     kind: String,
     name: Option<String>,
 }

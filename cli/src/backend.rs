@@ -27,6 +27,9 @@ pub trait Backend {
     /// The stored loss report of a plan.
     async fn loss(&self, plan: &str) -> Result<Option<Loss>>;
 
+    /// One value of a Secret.
+    async fn secret(&self, name: &str, key: &str) -> Result<Vec<u8>>;
+
     /// What `status` can show besides the objects.
     async fn extras(&self) -> Result<Map<String, Value>> {
         Ok(Map::new())

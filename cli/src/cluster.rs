@@ -4,6 +4,7 @@ use crate::backend::Backend;
 use anyhow::{Context, Result, anyhow};
 use gemel_crds::{API_VERSION, KindName, LOSS_KEY, Loss, loss_config_map};
 use gemel_operator::kube::describe;
+use k8s_openapi::ByteString;
 use kube::api::{GetParams, ListParams, Patch, PatchParams};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::core::{Request, request};
@@ -101,6 +102,14 @@ impl Backend for Cluster {
         let patched =
             self.call(self.path(kind).patch(checked(name)?, &params, &Patch::Merge(json!({ "spec": patch }))));
         patched.await?.map(tidy).with_context(|| self.missing(kind, name))
+    }
+
+    async fn secret(&self, name: &str, key: &str) -> Result<Vec<u8>> {
+        anyhow::ensure!(name.split('.').all(gemel_crds::is_label), "{name:?} is not the name of a Secret");
+        let secrets = Request::new(format!("/api/v1/namespaces/{}/secrets", self.namespace));
+        let mut secret = self.call(secrets.get(name, &GetParams::default())).await?.unwrap_or_default();
+        let value = serde_json::from_value::<ByteString>(secret["data"][key].take()).ok();
+        Ok(value.with_context(|| format!("there is no Secret {name} with a {key} in {}", self.place()))?.0)
     }
 
     async fn loss(&self, plan: &str) -> Result<Option<Loss>> {

@@ -24,7 +24,8 @@ pub async fn run(path: &Path, timeout: &Span) -> Result<()> {
         dir => Local { dir: dir? },
     };
     // Without a supervisor there is no status to wait for.
-    let warnings = catch_up(&local, timeout.duration()).await.unwrap_or_default();
+    let mut warnings = catch_up(&local, timeout.duration()).await.unwrap_or_default();
+    warnings.extend(local.all().await.unwrap_or_default().iter().filter_map(crate::structure::warning_at_stop));
     stop_all(&local.dir).await?;
     say!("stopped");
     warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));

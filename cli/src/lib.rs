@@ -27,6 +27,7 @@ mod manifests;
 pub mod nbd;
 mod roles;
 mod show;
+mod structure;
 mod suspend;
 mod swap;
 mod table;
@@ -80,6 +81,10 @@ async fn on(backend: &impl Backend, command: ObjectCommand) -> Result<()> {
         }
         ObjectCommand::Force { group, way, timeout } => force::run(backend, &group, way, &timeout).await,
         ObjectCommand::Acknowledge { plan } => force::acknowledge(backend, &plan).await,
+        ObjectCommand::AcknowledgeLoss { structure, force, timeout } => {
+            structure::acknowledge_loss(backend, &structure, force, &timeout).await
+        }
+        ObjectCommand::Password { structure } => structure::password(backend, &structure).await,
         ObjectCommand::History { plan } => history::run(backend, &plan).await,
         ObjectCommand::Swap { plan, to, allow_data_loss, timeout, .. } => {
             swap::run(backend, &plan, &to, allow_data_loss, &timeout).await

@@ -2,8 +2,8 @@
 
 use crate::args::{LinkCommand, LocalCommand, SiteCommand};
 use crate::{backend::Backend, down, manifests, up, wait};
-use anyhow::{Result, ensure};
-use gemel_crds::{ConsistencyGroup, Kind, KindName, Loss, Object, PROTECTED, Span};
+use anyhow::{Context, Result, ensure};
+use gemel_crds::{ConsistencyGroup, DuplexedStructure, Kind, KindName, Loss, Object, PROTECTED, Span};
 use gemel_operator::local::{Dir, Request, call};
 use serde_json::{Map, Value, json};
 use std::{path::Path, time::Duration, time::Instant};
@@ -112,8 +112,11 @@ impl Local {
     pub async fn kill_site(&self, site: &str) -> Result<()> {
         self.call(Request::KillSite(site.into())).await?;
         let stale = |group: &ConsistencyGroup| group.spec.site_names().contains(&site) && group.holds(PROTECTED);
+        let duplexed = |it: &DuplexedStructure| it.spec.site_names().contains(&site) && it.holds(PROTECTED);
         let start = Instant::now();
-        while self.all().await?.iter().any(stale) && start.elapsed() < SETTLE {
+        while (self.all().await?.iter().any(stale) || self.all().await?.iter().any(duplexed))
+            && start.elapsed() < SETTLE
+        {
             tokio::time::sleep(Self::POLL).await;
         }
         Ok(())
@@ -141,6 +144,11 @@ impl Backend for Local {
 
     async fn loss(&self, plan: &str) -> Result<Option<Loss>> {
         Ok(serde_json::from_value(self.call(Request::Loss(plan.into())).await?)?)
+    }
+
+    async fn secret(&self, name: &str, key: &str) -> Result<Vec<u8>> {
+        let path = self.dir.secret(name).join(key);
+        std::fs::read(&path).with_context(|| path.display().to_string())
     }
 
     async fn extras(&self) -> Result<Map<String, Value>> {

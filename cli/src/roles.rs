@@ -1,6 +1,6 @@
 //! The long-running processes.
 
-use crate::args::Role;
+use crate::args::{Process, Role};
 use anyhow::{Context, Result};
 use gemel_binder::Binder;
 use gemel_net::{Pem, Tls};
@@ -26,6 +26,13 @@ pub fn play(role: Role, local: Option<PathBuf>) -> Result<()> {
     let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
     let _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 
+    if matches!(role, Role::Facility(_) | Role::Connector(_)) {
+        // Their tasks pass every command to one another, and a change of thread would cost more than the work.
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let outcome = runtime.block_on(serve(role, local));
+        runtime.shutdown_background();
+        return outcome;
+    }
     let threads = std::thread::available_parallelism().map_or(1, |count| count.get().min(MAX_THREADS));
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
     // On a worker, so that the role's main task is woken without a change of thread.
@@ -52,9 +59,9 @@ async fn serve(role: Role, local: Option<PathBuf>) -> Result<()> {
     match role {
         Role::Operator(config) => gemel_operator::kube::run(*config, stop).await?,
         Role::Node { node, kubelet_dir } => gemel_csi::serve(gemel_csi::Config { node, kubelet_dir }, stop).await?,
-        Role::Replicator { config, pid_file } => {
-            let config = serde_json::from_str(&config).context("--config is not a replicator's configuration")?;
-            pid_file.as_deref().map(PidFile::claim).transpose()?.into_iter().for_each(PidFile::keep);
+        Role::Facility(_) | Role::Connector(_) => anyhow::bail!("this build cannot run structures"),
+        Role::Replicator(process) => {
+            let config = begin(process, "replicator")?;
             // The next pod may run as another user of the same group, when a site's runAsRoot changes.
             rustix::process::umask(rustix::fs::Mode::RWXO);
             gemel_mirror::serve(config, stop).await?;
@@ -75,6 +82,13 @@ async fn serve(role: Role, local: Option<PathBuf>) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// Reads the configuration, and claims the pid file.
+fn begin<C: serde::de::DeserializeOwned>(Process { config, pid_file }: Process, role: &str) -> Result<C> {
+    let config = serde_json::from_str(&config).with_context(|| format!("--config is not a {role}'s configuration"))?;
+    pid_file.as_deref().map(PidFile::claim).transpose()?.into_iter().for_each(PidFile::keep);
+    Ok(config)
 }
 
 async fn bind(dir: &Dir, stop: impl Future<Output = ()>) -> Result<()> {

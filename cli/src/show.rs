@@ -38,7 +38,7 @@ pub async fn get(backend: &impl Backend, target: (KindName, Option<String>), for
 /// Prints what it could gather, then fails with what it could not.
 pub async fn status(backend: &impl Backend, format: Option<Format>) -> Result<()> {
     let (mut lists, mut failures) = (Vec::new(), Vec::new());
-    for (kind, noun) in KindName::ALL.into_iter().zip(["group", "pair", "plan"]) {
+    for (kind, noun) in KindName::ALL.into_iter().zip(["group", "pair", "structure", "plan"]) {
         match backend.list(kind).await {
             Ok(objects) => lists.push((kind, noun, objects)),
             Err(error) => failures.push(format!("{error:#}")),
@@ -54,7 +54,7 @@ pub async fn status(backend: &impl Backend, format: Option<Format>) -> Result<()
         None => {
             lists.retain(|(.., objects)| !objects.is_empty());
             if lists.is_empty() && failures.is_empty() {
-                say!("there are no groups, pairs or plans in {}", backend.place());
+                say!("there are no groups, pairs, structures or plans in {}", backend.place());
             }
             let mut notes = faults(extras);
             for (index, (kind, noun, objects)) in lists.iter().enumerate() {
@@ -107,6 +107,17 @@ fn tabulate(kind: KindName, title: &str, objects: &[Value]) {
             ("COPIED %", "/status/copiedPercent"),
             ("READY", READY),
             ("NODE", "/status/attachment/node"),
+        ],
+        KindName::DuplexedStructure => &[
+            ("TYPE", "/spec/type"),
+            ("SIZE", "/spec/size"),
+            ("PHASE", "/status/phase"),
+            ("ACTIVE", "/status/activeSite"),
+            ("EPOCH", "/status/epoch"),
+            ("READY", READY),
+            ("PROTECTED", PROTECTED),
+            ("KEYS", "/status/usage/keys"),
+            ("ENDPOINT", "/status/endpoint"),
         ],
         KindName::SwapPlan => &[
             ("PHASE", "/status/phase"),

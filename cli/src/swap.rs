@@ -1,10 +1,11 @@
 //! `gemel swap`.
 
-use crate::{backend::Backend, table::counted};
+use crate::{backend::Backend, structure, table::counted};
 use anyhow::{Context, Result, bail, ensure};
 use gemel_crds::{
     ConsistencyGroup, GENERATED_ID_PREFIX, Kind, KindName, LastSwap, Outcome, READY, Span, SwapPlan, SwapRequest,
 };
+use kube::ResourceExt;
 use serde_json::json;
 
 pub async fn run(backend: &impl Backend, plan: &str, site: &str, allow_data_loss: bool, timeout: &Span) -> Result<()> {
@@ -40,6 +41,14 @@ pub async fn dry_run(backend: &impl Backend, name: &str, site: &str, allow_data_
                 .then(|| format!("group {name}: site {site} is active already, but does not serve")),
             _ => blocker.filter(|it| !(it.overridable && allow_data_loss)).map(|it| it.message.clone()),
         });
+    }
+    // A failover waits for no structure.
+    let fails_over = |group: &ConsistencyGroup| {
+        let leaves = group.record().is_some_and(|record| record.active != site);
+        leaves && !group.holds(READY) && plan.spec.groups.contains(&group.name_any())
+    };
+    if !groups.iter().any(fails_over) {
+        lines.extend(structure::blockers(backend, &plan, site).await?);
     }
     ensure!(lines.is_empty(), "the swap would be refused:\n  {}", lines.join("\n  "));
     say!("nothing would block a swap to site {site} now");

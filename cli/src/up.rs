@@ -2,7 +2,7 @@
 
 use crate::{backend::Backend, local::Local, nbd};
 use anyhow::{Context, Result, bail};
-use gemel_crds::{ConsistencyGroup, Kind, Object, PROTECTED, READY, Span, SwapPlan, VolumePair};
+use gemel_crds::{ConsistencyGroup, DuplexedStructure, Kind, Object, PROTECTED, READY, Span, SwapPlan, VolumePair};
 use gemel_operator::local::{BINDER, Dir, PidFile, Request, SUPERVISOR};
 use kube::ResourceExt;
 use std::process::{Command, Stdio};
@@ -10,22 +10,25 @@ use std::{path::Path, time::Duration, time::Instant};
 use tokio::time::sleep;
 
 /// Reasons that only a person can remove, so that waiting is of no use.
-const LASTING: [&str; 11] = [
+const LASTING: [&str; 14] = [
     "GroupMissing",
     "GroupTaken",
     "InDoubt",
+    "Lost",
     "NoGoodCopy",
     "ProcessFailed",
     "SiteDown",
     "SitesDiffer",
     "SizeMismatch",
+    "StructureMissing",
+    "StructureTaken",
     "VolumeOutdated",
     "VolumeUnusable",
     "WouldOverwrite",
 ];
 /// How long such a reason must stand before it is believed.
 const PROOF: Duration = Duration::from_secs(3);
-/// How long a group that serves is given to become Protected too.
+/// How long a group or structure that serves is given to become Protected too.
 const COURTESY: Duration = Duration::from_secs(5);
 
 pub async fn run(path: &Path, objects: Vec<Object>, timeout: &Span) -> Result<()> {
@@ -34,10 +37,13 @@ pub async fn run(path: &Path, objects: Vec<Object>, timeout: &Span) -> Result<()
         local.apply(&objects).await?.iter().for_each(|line| say!("{line}"));
     }
     let pairs = until_ready(&local, timeout).await?;
+    let structures = local.all::<DuplexedStructure>().await?;
     match pairs.first() {
         Some(pair) => say!("ready: nbd+unix:///{pair}?socket={}", uri_escaped(&local.dir.nbd_socket())),
-        None => say!("ready, with no pairs yet; add some with `apply -f FILE`"),
+        None if structures.is_empty() => say!("ready, with no pairs yet; add some with `apply -f FILE`"),
+        None => {}
     }
+    structures.iter().for_each(|structure| say!("ready: {}", crate::structure::directions(structure)));
     Ok(())
 }
 
@@ -106,7 +112,8 @@ pub async fn until_ready(local: &Local, timeout: &Span) -> Result<Vec<String>> {
         });
         plans.retain(|plan| !held.iter().any(|group| plan.spec.groups.contains(&group.name_any())));
         let laggards = groups.iter().map(laggard).chain(pairs.iter().map(laggard)).chain(plans.iter().map(laggard));
-        let mut laggards: Vec<_> = laggards.flatten().collect();
+        let structures = local.all::<DuplexedStructure>().await?;
+        let mut laggards: Vec<_> = structures.iter().map(laggard).chain(laggards).flatten().collect();
 
         let names: Vec<_> = pairs.iter().filter(|pair| !pair.is_deleting()).map(ResourceExt::name_any).collect();
         if laggards.is_empty() && !offers(&local.dir, &names).await {
@@ -115,7 +122,8 @@ pub async fn until_ready(local: &Local, timeout: &Span) -> Result<Vec<String>> {
         }
         if laggards.is_empty() {
             let since = *ready.get_or_insert_with(Instant::now);
-            if copying.iter().all(|group| group.holds(PROTECTED)) || since.elapsed() > COURTESY {
+            let duplexed = structures.iter().all(|structure| structure.holds(PROTECTED));
+            if (duplexed && copying.iter().all(|group| group.holds(PROTECTED))) || since.elapsed() > COURTESY {
                 return Ok(names);
             }
         } else {

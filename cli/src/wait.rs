@@ -2,7 +2,7 @@
 
 use crate::backend::Backend;
 use anyhow::{Context, Result, bail};
-use gemel_crds::{AUTOMATIC, GroupPhase, KindName, PROTECTED, PairPhase, PlanPhase, READY, Span};
+use gemel_crds::{AUTOMATIC, GroupPhase, KindName, PROTECTED, PairPhase, PlanPhase, READY, Span, StructurePhase};
 use serde_json::Value;
 
 #[derive(Debug, PartialEq)]
@@ -18,6 +18,7 @@ impl Goal {
         let (conditions, phases): (&[&'static str], _) = match kind {
             KindName::ConsistencyGroup => (&[READY, PROTECTED], gemel_crds::variants::<GroupPhase>()),
             KindName::VolumePair => (&[READY], gemel_crds::variants::<PairPhase>()),
+            KindName::DuplexedStructure => (&[READY, PROTECTED], gemel_crds::variants::<StructurePhase>()),
             KindName::SwapPlan => (&[READY, AUTOMATIC], gemel_crds::variants::<PlanPhase>()),
         };
         let condition = |text: &str| {
@@ -80,7 +81,7 @@ pub async fn run(backend: &impl Backend, (kind, name): (KindName, String), text:
     if met.await?.is_none() {
         let about = match goal {
             Goal::Condition(name, _) => name,
-            _ if kind == KindName::ConsistencyGroup => PROTECTED,
+            _ if matches!(kind, KindName::ConsistencyGroup | KindName::DuplexedStructure) => PROTECTED,
             _ => READY,
         };
         let phase = last["status"]["phase"].as_str().unwrap_or("unknown");

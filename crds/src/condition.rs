@@ -4,10 +4,10 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-/// A group or pair serves I/O; a plan could swap now.
+/// A group, pair or structure serves; a plan could swap now.
 pub const READY: &str = "Ready";
 
-/// A failover now would keep the group's objective.
+/// A failover now would keep the group's objective, or lose none of the structure's data.
 pub const PROTECTED: &str = "Protected";
 
 /// Nothing holds up a plan's automatic failover.
@@ -17,7 +17,7 @@ pub const AUTOMATIC: &str = "Automatic";
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Condition {
-    /// The aspect: Ready, on a group also Protected, and on a plan also Automatic.
+    /// The aspect: Ready, on a group or structure also Protected, and on a plan also Automatic.
     #[serde(rename = "type")]
     pub type_: String,
     /// Whether it holds.

@@ -10,11 +10,11 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 
-const TWO_SITES: Rule = Rule {
+pub(crate) const TWO_SITES: Rule = Rule {
     cel: "self.size() == 2 && self[0].name != self[1].name",
     message: "spec.sites must list exactly two sites, with different names",
 };
-const SAME_SITES: Rule = Rule {
+pub(crate) const SAME_SITES: Rule = Rule {
     cel: "self.size() != 2 || (self[0].name == oldSelf[0].name && self[1].name == oldSelf[1].name)",
     message: "spec.sites: the names and their order cannot be changed; use a SwapPlan to change the active site",
 };

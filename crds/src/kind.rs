@@ -1,4 +1,4 @@
-//! What the three kinds have in common.
+//! What the four kinds have in common.
 
 use crate::{Condition, Invalid, Truth, rules::check_label};
 use kube::{Resource, ResourceExt, core::NamespaceResourceScope};
@@ -52,15 +52,16 @@ pub trait Kind:
 pub enum KindName {
     ConsistencyGroup,
     VolumePair,
+    DuplexedStructure,
     SwapPlan,
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error("{0:?} is not a kind; use consistencygroup (cg), volumepair (vp) or swapplan (sp)")]
+#[error("{0:?} is not a kind; use consistencygroup (cg), volumepair (vp), duplexedstructure (dxs) or swapplan (sp)")]
 pub struct UnknownKind(String);
 
 impl KindName {
-    pub const ALL: [Self; 3] = [Self::ConsistencyGroup, Self::VolumePair, Self::SwapPlan];
+    pub const ALL: [Self; 4] = [Self::ConsistencyGroup, Self::VolumePair, Self::DuplexedStructure, Self::SwapPlan];
 
     pub fn singular(self) -> String {
         self.to_string().to_lowercase()
@@ -74,6 +75,7 @@ impl KindName {
         match self {
             Self::ConsistencyGroup => "cg",
             Self::VolumePair => "vp",
+            Self::DuplexedStructure => "dxs",
             Self::SwapPlan => "sp",
         }
     }

@@ -14,11 +14,13 @@ mod pair;
 mod plan;
 mod rules;
 mod schema;
+mod structure;
 mod units;
 pub mod yaml;
 
 pub use condition::{AUTOMATIC, Condition, PROTECTED, READY, Truth};
 pub use gemel_control::{ErrorLevel, MAX_PAIRS, Mode, SecondaryLoss, Suspend, Verify, VerifyReport, WhenFull};
+pub use gemel_structure::{Kind as StructureType, Phase as StructurePhase};
 pub use group::{ConsistencyGroup, Force, GroupPhase, GroupSpec, GroupStatus, Journal, Resync, Site};
 pub use kind::{Kind, KindName, UnknownKind};
 pub use loss::{GroupLoss, LOSS_KEY, Loss, LostWrite, loss_config_map};
@@ -26,10 +28,14 @@ pub use manifest::{ManifestError, Object};
 pub use pair::{Attachment, FsType, PairPhase, PairSpec, PairStatus, ReclaimPolicy, VolumeMode, VolumePair};
 pub use plan::{
     Attempt, Automatic, Blocker, Damage, Decision, GENERATED_ID_PREFIX, LastSwap, Member, Outcome, PlanPhase, PlanSpec,
-    PlanStatus, Steps, SwapPlan, SwapRequest,
+    PlanStatus, Steps, StructureMember, SwapPlan, SwapRequest,
 };
 pub use rules::{Invalid, Reserved, is_label};
 pub use schema::{definitions, variants};
+pub use structure::{
+    Auth, ClientTls, DuplexedStructure, PASSWORD_KEY, StructureSite, StructureSpec, StructureStatus, StructureStorage,
+    Usage,
+};
 pub use units::{Quantity, Span, UnitError};
 
 /// The `apiVersion` of every kind.

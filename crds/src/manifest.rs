@@ -1,6 +1,6 @@
 //! Reading manifests as strictly as the API server does.
 
-use crate::{API_VERSION, ConsistencyGroup, Invalid, Kind, KindName, SwapPlan, VolumePair, yaml};
+use crate::{API_VERSION, ConsistencyGroup, DuplexedStructure, Invalid, Kind, KindName, SwapPlan, VolumePair, yaml};
 use kube::core::ObjectMeta;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -13,6 +13,7 @@ const MAX_COMPLAINTS: usize = 10;
 pub enum Object {
     Group(Box<ConsistencyGroup>),
     Pair(Box<VolumePair>),
+    Structure(Box<DuplexedStructure>),
     Plan(Box<SwapPlan>),
 }
 
@@ -31,6 +32,7 @@ impl Object {
         Ok(match kind {
             KindName::ConsistencyGroup => Self::Group(Deserialize::deserialize(stored)?),
             KindName::VolumePair => Self::Pair(Deserialize::deserialize(stored)?),
+            KindName::DuplexedStructure => Self::Structure(Deserialize::deserialize(stored)?),
             KindName::SwapPlan => Self::Plan(Deserialize::deserialize(stored)?),
         })
     }
@@ -64,8 +66,9 @@ impl Object {
         match document["kind"].as_str() {
             Some("ConsistencyGroup") => strictly(document).map(Self::Group),
             Some("VolumePair") => strictly(document).map(Self::Pair),
+            Some("DuplexedStructure") => strictly(document).map(Self::Structure),
             Some("SwapPlan") => strictly(document).map(Self::Plan),
-            _ => Err("kind is not supported: this version has ConsistencyGroup, VolumePair and SwapPlan".into()),
+            _ => Err("kind must be ConsistencyGroup, VolumePair, DuplexedStructure or SwapPlan".into()),
         }
     }
 
@@ -73,6 +76,7 @@ impl Object {
         match self {
             Self::Group(_) => KindName::ConsistencyGroup,
             Self::Pair(_) => KindName::VolumePair,
+            Self::Structure(_) => KindName::DuplexedStructure,
             Self::Plan(_) => KindName::SwapPlan,
         }
     }
@@ -81,6 +85,7 @@ impl Object {
         match self {
             Self::Group(group) => &group.metadata,
             Self::Pair(pair) => &pair.metadata,
+            Self::Structure(structure) => &structure.metadata,
             Self::Plan(plan) => &plan.metadata,
         }
     }
@@ -94,6 +99,7 @@ impl Object {
         match (self, old) {
             (Self::Group(new), Self::Group(old)) => new.validate_change(old),
             (Self::Pair(new), Self::Pair(old)) => new.validate_change(old),
+            (Self::Structure(new), Self::Structure(old)) => new.validate_change(old),
             (Self::Plan(new), Self::Plan(old)) => new.validate_change(old),
             _ => Err(Invalid("kind cannot be changed".into())),
         }

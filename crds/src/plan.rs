@@ -12,15 +12,14 @@ use std::collections::BTreeSet;
 /// Begins the ids that `gemel swap` makes up. No manifest holds them, so they are the first to be forgotten.
 pub const GENERATED_ID_PREFIX: &str = "gemel-swap-";
 
-const GROUPS: Rule = Rule {
-    cel: "self.size() >= 1 && self.all(one, self.exists_one(other, other == one))",
-    message: "spec.groups must name 1 to 64 groups, each once",
+const DISTINCT: &str = "self.all(one, self.exists_one(other, other == one))";
+const GROUPS: Rule = Rule { cel: DISTINCT, message: "spec.groups must name at most 64 groups, each once" };
+const STRUCTURES: Rule = Rule { cel: DISTINCT, message: "spec.structures must name at most 64 structures, each once" };
+const MEMBERS: Rule = Rule {
+    cel: "(has(self.groups) && self.groups.size() > 0) || (has(self.structures) && self.structures.size() > 0)",
+    message: "spec.groups or spec.structures must name at least one member",
 };
 const REQUEST_ID: Rule = Rule { cel: "self.size() >= 1", message: "spec.request.id must have 1 to 63 characters" };
-const NO_STRUCTURES: Rule = Rule {
-    cel: "self.size() == 0",
-    message: "spec.structures is not supported: this version has no duplexed structures",
-};
 const AFTER: Bounds = Bounds { field: "spec.automatic.after", min: "1s", max: "60s" };
 const MAX_DATA_LOSS: Bounds = Bounds { field: "spec.automatic.maxDataLoss", min: "0s", max: "24h" };
 const HOLD_DOWN: Bounds = Bounds { field: "spec.automatic.holdDown", min: "0s", max: "24h" };
@@ -29,7 +28,7 @@ const HOLD_DOWN: Bounds = Bounds { field: "spec.automatic.holdDown", min: "0s", 
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[kube(group = "gemel.dev", version = "v1alpha1", kind = "SwapPlan", namespaced, status = "PlanStatus")]
 #[kube(shortname = "sp", category = "gemel", derive = "PartialEq")]
-#[kube(doc = "Moves groups to their other site under running applications: all of them, or none.")]
+#[kube(doc = "Moves groups and structures to their other site under running applications: all of them, or none.")]
 #[kube(printcolumn(name = "Phase", type_ = "string", json_path = ".status.phase"))]
 #[kube(printcolumn(name = "Active", type_ = "string", json_path = ".status.activeSite"))]
 #[kube(printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].status"))]
@@ -37,17 +36,20 @@ const HOLD_DOWN: Bounds = Bounds { field: "spec.automatic.holdDown", min: "0s", 
 #[kube(printcolumn(name = "Pause-ms", type_ = "integer", json_path = ".status.lastSwap.pauseMillis"))]
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [MEMBERS.cel()]))]
 pub struct PlanSpec {
     /// The ConsistencyGroups in this namespace that swap together. A group belongs to the oldest plan that names it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 64), inner(length(max = 63), regex(pattern = LABEL_PATTERN)))]
     #[schemars(extend("x-kubernetes-validations" = [GROUPS.cel()]))]
     pub groups: Vec<String>,
     /// Asks for a swap. The outcome is in status.lastSwap.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub request: Option<SwapRequest>,
-    /// Reserved for duplexed structures. This version refuses it.
+    /// The DuplexedStructures in this namespace that swap with them. Each belongs to the oldest plan that names it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    #[schemars(extend("x-kubernetes-validations" = [NO_STRUCTURES.cel()]))]
+    #[schemars(length(max = 64), inner(length(max = 63), regex(pattern = LABEL_PATTERN)))]
+    #[schemars(extend("x-kubernetes-validations" = [STRUCTURES.cel()]))]
     pub structures: Vec<String>,
     /// Fails over without a request when a group loses its active site. If absent, swaps happen only on request.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -107,7 +109,7 @@ pub struct PlanStatus {
     /// Ready: a swap now would succeed. Automatic, with spec.automatic: nothing holds up a failover.
     #[serde(default)]
     pub conditions: Vec<Condition>,
-    /// The site that serves, if it is the same for all groups.
+    /// The site that serves, if it is the same for all groups; in a plan without groups, for all structures.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub active_site: Option<String>,
     /// The swap in flight, from which any operator can finish it. Never edit it.
@@ -119,7 +121,7 @@ pub struct PlanStatus {
     /// The swaps before the last, newest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub history: Vec<LastSwap>,
-    /// What would keep each group from changing site now.
+    /// What would keep each group or structure from changing site now.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub blockers: Vec<Blocker>,
     /// The replicators, as GROUP/SITE, that may have voted on the swap in flight and not have heard its decision.
@@ -144,8 +146,12 @@ pub struct Damage {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Blocker {
-    /// The group's name.
+    /// The group's name, if it is about a group.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
     pub group: String,
+    /// The structure's name, if it is about a structure.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub structure: String,
     /// The cause, for people.
     pub message: String,
     /// A request with allowDataLoss would go ahead.
@@ -171,6 +177,9 @@ pub struct Attempt {
     pub from: String,
     /// The groups that change site. Each is in doubt from its vote until it hears the decision.
     pub members: Vec<Member>,
+    /// The structures that change site. A failover has none: they follow it when they can.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub structures: Vec<StructureMember>,
     /// Present if the operator began the swap by itself: spec.automatic.maxDataLoss as it was then.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_loss_millis: Option<u64>,
@@ -193,6 +202,22 @@ pub struct Member {
     pub from: String,
     /// That site is gone, and has no vote.
     pub failover: bool,
+    /// The revision of the marked record that was voted on. Set with a decision to commit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub revision: Option<u64>,
+}
+
+/// One structure's part in a swap.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct StructureMember {
+    /// The structure's name.
+    pub structure: String,
+    /// The structure's UID.
+    pub uid: String,
+    /// The structure's epoch before the swap.
+    pub epoch: Epoch,
+    /// The site that served this structure.
+    pub from: String,
     /// The revision of the marked record that was voted on. Set with a decision to commit.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub revision: Option<u64>,
@@ -278,16 +303,17 @@ impl Kind for SwapPlan {
 
     fn validate_spec(&self) -> Result<(), Invalid> {
         let spec = &self.spec;
-        NO_STRUCTURES.check(spec.structures.is_empty())?;
         if let Some(automatic) = &spec.automatic {
             AFTER.check_span(&automatic.after)?;
             MAX_DATA_LOSS.check_span(&automatic.max_data_loss)?;
             HOLD_DOWN.check_span(&automatic.hold_down)?;
         }
-        let distinct = spec.groups.iter().collect::<BTreeSet<_>>().len();
-        GROUPS.check((1..=64).contains(&distinct) && distinct == spec.groups.len())?;
-        for (index, group) in spec.groups.iter().enumerate() {
-            check_label(&format!("spec.groups[{index}]"), group)?;
+        MEMBERS.check(!spec.groups.is_empty() || !spec.structures.is_empty())?;
+        for (field, names, rule) in [("groups", &spec.groups, GROUPS), ("structures", &spec.structures, STRUCTURES)] {
+            rule.check(names.len() <= 64 && names.iter().collect::<BTreeSet<_>>().len() == names.len())?;
+            for (index, name) in names.iter().enumerate() {
+                check_label(&format!("spec.{field}[{index}]"), name)?;
+            }
         }
         spec.request.iter().try_for_each(|request| {
             REQUEST_ID.check((1..=63).contains(&request.id.chars().count()))?;

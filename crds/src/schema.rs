@@ -1,7 +1,7 @@
 //! The CustomResourceDefinitions.
 
 use crate::rules::Rule;
-use crate::{ConsistencyGroup, KindName, SwapPlan, VolumePair};
+use crate::{ConsistencyGroup, DuplexedStructure, KindName, SwapPlan, VolumePair};
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
@@ -12,10 +12,11 @@ const NAME: Rule = Rule {
 };
 
 /// The definition of each kind.
-pub fn definitions() -> [(KindName, Value); 3] {
+pub fn definitions() -> [(KindName, Value); 4] {
     [
         (KindName::ConsistencyGroup, ConsistencyGroup::crd()),
         (KindName::VolumePair, VolumePair::crd()),
+        (KindName::DuplexedStructure, DuplexedStructure::crd()),
         (KindName::SwapPlan, SwapPlan::crd()),
     ]
     .map(|(kind, definition)| {

@@ -286,7 +286,7 @@ spec:
                       - Unknown
                       type: string
                     type:
-                      description: 'The aspect: Ready, on a group also Protected, and on a plan also Automatic.'
+                      description: 'The aspect: Ready, on a group or structure also Protected, and on a plan also Automatic.'
                       type: string
                   required:
                   - lastTransitionTime

@@ -37,7 +37,7 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: 'Moves groups to their other site under running applications: all of them, or none.'
+        description: 'Moves groups and structures to their other site under running applications: all of them, or none.'
         properties:
           spec:
             description: What swaps together, and the request to do so.
@@ -86,8 +86,8 @@ spec:
                 maxItems: 64
                 type: array
                 x-kubernetes-validations:
-                - message: spec.groups must name 1 to 64 groups, each once
-                  rule: self.size() >= 1 && self.all(one, self.exists_one(other, other == one))
+                - message: spec.groups must name at most 64 groups, each once
+                  rule: self.all(one, self.exists_one(other, other == one))
               request:
                 description: Asks for a swap. The outcome is in status.lastSwap.
                 properties:
@@ -112,21 +112,25 @@ spec:
                 - site
                 type: object
               structures:
-                description: Reserved for duplexed structures. This version refuses it.
+                description: The DuplexedStructures in this namespace that swap with them. Each belongs to the oldest plan that names it.
                 items:
+                  maxLength: 63
+                  pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
                   type: string
+                maxItems: 64
                 type: array
                 x-kubernetes-validations:
-                - message: 'spec.structures is not supported: this version has no duplexed structures'
-                  rule: self.size() == 0
-            required:
-            - groups
+                - message: spec.structures must name at most 64 structures, each once
+                  rule: self.all(one, self.exists_one(other, other == one))
             type: object
+            x-kubernetes-validations:
+            - message: spec.groups or spec.structures must name at least one member
+              rule: (has(self.groups) && self.groups.size() > 0) || (has(self.structures) && self.structures.size() > 0)
           status:
             description: What the operator has decided and observed.
             properties:
               activeSite:
-                description: The site that serves, if it is the same for all groups.
+                description: The site that serves, if it is the same for all groups; in a plan without groups, for all structures.
                 type: string
               attempt:
                 description: The swap in flight, from which any operator can finish it. Never edit it.
@@ -214,17 +218,48 @@ spec:
                     - id
                     - site
                     type: object
+                  structures:
+                    description: 'The structures that change site. A failover has none: they follow it when they can.'
+                    items:
+                      description: One structure's part in a swap.
+                      properties:
+                        epoch:
+                          description: The structure's epoch before the swap.
+                          format: int64
+                          minimum: 0.0
+                          type: integer
+                        from:
+                          description: The site that served this structure.
+                          type: string
+                        revision:
+                          description: The revision of the marked record that was voted on. Set with a decision to commit.
+                          format: int64
+                          minimum: 0.0
+                          type: integer
+                        structure:
+                          description: The structure's name.
+                          type: string
+                        uid:
+                          description: The structure's UID.
+                          type: string
+                      required:
+                      - epoch
+                      - from
+                      - structure
+                      - uid
+                      type: object
+                    type: array
                 required:
                 - from
                 - members
                 - request
                 type: object
               blockers:
-                description: What would keep each group from changing site now.
+                description: What would keep each group or structure from changing site now.
                 items:
                   properties:
                     group:
-                      description: The group's name.
+                      description: The group's name, if it is about a group.
                       type: string
                     message:
                       description: The cause, for people.
@@ -232,8 +267,10 @@ spec:
                     overridable:
                       description: A request with allowDataLoss would go ahead.
                       type: boolean
+                    structure:
+                      description: The structure's name, if it is about a structure.
+                      type: string
                   required:
-                  - group
                   - message
                   - overridable
                   type: object
@@ -266,7 +303,7 @@ spec:
                       - Unknown
                       type: string
                     type:
-                      description: 'The aspect: Ready, on a group also Protected, and on a plan also Automatic.'
+                      description: 'The aspect: Ready, on a group or structure also Protected, and on a plan also Automatic.'
                       type: string
                   required:
                   - lastTransitionTime

@@ -1,4 +1,4 @@
-//! What the engine needs from the place where objects are stored and replicators run.
+//! What the engine needs from the place where objects are stored and replicators and facilities run.
 
 use gemel_control::Report;
 use gemel_crds::{Kind, KindName, Loss, Object, SwapPlan};
@@ -38,6 +38,8 @@ pub enum Change {
     Gone(KindName, Key),
     /// Replaces what is known around a group. Its replicators are not called before the first of these.
     Surroundings(Key, Surroundings),
+    /// Replaces what is known around a structure. Its facilities are not called before the first of these.
+    StructureSurroundings(Key, StructureSurroundings),
     /// Every stored object has been put once. The engine does nothing before this.
     Listed,
 }
@@ -55,6 +57,21 @@ pub struct Surroundings {
     pub lost_nodes: BTreeSet<String>,
     /// Sites whose replicator the driver is restarting or stopping, and that are not failed over from meanwhile.
     pub restarting: BTreeSet<String>,
+}
+
+/// What only the driver can see of a structure.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct StructureSurroundings {
+    /// Each facility's `host:port`, by site. One that is left out counts as not answering.
+    pub addresses: BTreeMap<String, String>,
+    /// By site, why its facility cannot run. Shown while that facility does not answer.
+    pub sites: BTreeMap<String, Obstacle>,
+    /// Why clients cannot connect. The structure is then not Ready.
+    pub connectors: Option<Obstacle>,
+    /// These three go into the status as they are.
+    pub endpoint: Option<String>,
+    pub endpoints: Vec<String>,
+    pub password_secret: Option<String>,
 }
 
 /// The reason of a site whose processes the driver knows to be dead, and not merely out of reach.
@@ -115,4 +132,7 @@ pub trait Driver: Send + Sync + 'static {
 
     /// Shows the driver the latest reports of the replicators that answer, after each poll. Must not block.
     fn observe(&self, _group: &Key, _reports: &[Report]) {}
+
+    /// The same for the facilities of a structure.
+    fn observe_structure(&self, _structure: &Key, _reports: &[gemel_structure::Report]) {}
 }

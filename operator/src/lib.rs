@@ -18,5 +18,6 @@ pub mod engine;
 pub mod http;
 pub mod kube;
 pub mod local;
+mod password;
 
-pub use driver::{Change, Driver, Event, Key, Obstacle, SITE_DOWN, StoreError, Surroundings};
+pub use driver::{Change, Driver, Event, Key, Obstacle, SITE_DOWN, StoreError, StructureSurroundings, Surroundings};

@@ -93,7 +93,8 @@ pub(super) fn due(scope: &Scope, automatic: &Automatic, now: Now) -> Result<Opti
     // The groups of a lost site fall silent one after another, and each must be enlisted as what it is.
     let early = members.iter().any(|member| !member.failover && is_fading(&scope.groups[member.group.as_str()]));
     let resting = scope.plan.last_swap().is_some_and(|last| last.outcome == Outcome::BackedOut && recent(last, RETRY));
-    let attempt = Attempt { request, from: from.clone(), members, max_loss_millis, decision: None };
+    let attempt =
+        Attempt { request, from: from.clone(), members, structures: Vec::new(), max_loss_millis, decision: None };
     Ok((!early && !resting).then_some(attempt))
 }
 

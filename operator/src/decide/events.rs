@@ -1,10 +1,21 @@
 //! The events that a stored change of status is worth.
 
 use crate::Event;
-use gemel_crds::{AUTOMATIC, ConsistencyGroup, Kind, Outcome, PROTECTED, READY, SwapPlan, Truth, VolumePair};
+use gemel_crds::{
+    AUTOMATIC, ConsistencyGroup, DuplexedStructure, Kind, Outcome, PROTECTED, READY, SwapPlan, Truth, VolumePair,
+};
 
 fn event(warning: bool, reason: impl Into<String>, message: impl Into<String>) -> Event {
     Event { warning, reason: reason.into(), message: message.into() }
+}
+
+/// An event for each of Ready and Protected that has begun or ceased to hold.
+fn turned<K: Kind>(old: &K, new: &K) -> impl Iterator<Item = Event> {
+    [READY, PROTECTED].into_iter().filter_map(|type_| {
+        let held = old.condition(type_).is_some_and(|old| old.status == Truth::True);
+        let new = new.condition(type_).filter(|new| (new.status == Truth::True) != held)?;
+        Some(event(held, &new.reason, &new.message))
+    })
 }
 
 pub fn of_group(old: &ConsistencyGroup, new: &ConsistencyGroup) -> Vec<Event> {
@@ -13,12 +24,7 @@ pub fn of_group(old: &ConsistencyGroup, new: &ConsistencyGroup) -> Vec<Event> {
         events.push(event(false, "NewEpoch", format!("site {} leads epoch {}", record.active, record.epoch)));
     }
     let swapping = new.status.as_ref().is_some_and(|status| status.phase == gemel_crds::GroupPhase::Swapping);
-    for type_ in [READY, PROTECTED].into_iter().filter(|_| !swapping) {
-        let held = old.condition(type_).is_some_and(|old| old.status == Truth::True);
-        if let Some(new) = new.condition(type_).filter(|new| (new.status == Truth::True) != held) {
-            events.push(event(held, &new.reason, &new.message));
-        }
-    }
+    events.extend(turned(old, new).filter(|_| !swapping));
     let [before, after] = [old, new].map(|group| group.status.as_ref()?.verify.as_ref().filter(|verify| verify.done));
     match after.filter(|_| before != after).map(|verify| verify.differing_bytes) {
         Some(0) => events.push(event(false, "CopiesMatch", "the copies match")),
@@ -44,6 +50,25 @@ pub fn of_pair(old: &VolumePair, new: &VolumePair) -> Vec<Event> {
     {
         events.push(event(true, &ready.reason, &ready.message));
     }
+    events
+}
+
+pub fn of_structure(old: &DuplexedStructure, new: &DuplexedStructure) -> Vec<Event> {
+    let mut events = Vec::new();
+    if let Some(record) = new.record().filter(|record| old.record().is_none_or(|old| old.epoch != record.epoch)) {
+        events.push(event(false, "NewEpoch", format!("site {} leads epoch {}", record.active, record.epoch)));
+        let held = |old: &gemel_structure::Record| {
+            old.active_instance == record.active_instance
+                || old.standby_instance.as_ref() == Some(&record.active_instance)
+        };
+        if old.record().is_some_and(|old| !held(old)) {
+            events.push(event(true, "LossAcknowledged", "the data was given up, and the structure goes on empty"));
+        }
+    }
+    if new.record().is_some_and(|record| record.lost) && old.record().is_some_and(|record| !record.lost) {
+        events.push(event(true, "DataLost", gemel_structure::Refusal::Lost.to_string()));
+    }
+    events.extend(turned(old, new));
     events
 }
 

@@ -12,6 +12,7 @@ pub mod member;
 pub mod pair;
 pub mod plan;
 pub mod roster;
+pub mod structure;
 mod swap;
 #[cfg(test)]
 mod tests;

@@ -2,6 +2,7 @@
 
 use super::conditions::{Verdict, condition, time, unprotected};
 use super::member::remember;
+use super::structure::{self, Watched};
 use super::swap::{self, Progress};
 use super::{Now, Seen, automatic, loss};
 use crate::Obstacle;
@@ -25,6 +26,8 @@ pub struct Scope<'a> {
     pub plan: &'a SwapPlan,
     /// Those of the groups in its spec and its swap that exist.
     pub groups: BTreeMap<&'a str, Seen<'a>>,
+    /// Likewise for its structures.
+    pub structures: BTreeMap<&'a str, Watched<'a>>,
     /// The other plans of the namespace.
     pub rivals: Vec<&'a SwapPlan>,
     /// Its loss report, as stored.
@@ -34,7 +37,7 @@ pub struct Scope<'a> {
 /// Why a request cannot begin.
 pub(super) struct Hindrance {
     pub obstacle: Obstacle,
-    may_pass: bool,
+    pub may_pass: bool,
 }
 
 /// What a failover may lose.
@@ -50,7 +53,7 @@ impl Leave {
     }
 }
 
-fn lasting(reason: &str, message: String) -> Hindrance {
+pub(super) fn lasting(reason: &str, message: String) -> Hindrance {
     Hindrance { obstacle: Obstacle::new(reason, message), may_pass: false }
 }
 
@@ -82,15 +85,21 @@ pub fn status(scope: &Scope, progress: &mut Progress, now: Now) -> PlanStatus {
             automatic: false,
             steps: Steps::default(),
         };
-        match begin(scope, request, Leave::requested(request.allow_data_loss)) {
-            Ok(members) if members.is_empty() => {
+        let begun = begin(scope, request, Leave::requested(request.allow_data_loss)).and_then(|members| {
+            let planned = members.iter().all(|member| !member.failover);
+            Ok((members, if planned { structure::plan::begin(scope, request)? } else { Vec::new() }))
+        });
+        match begun {
+            Ok((members, structures)) if members.is_empty() && structures.is_empty() => {
                 ended = Some(end(Outcome::Committed, format!("site {} already serves", request.site)));
             }
-            Ok(members) if progress.age(now) < RESTART && members.iter().any(|member| may_return(scope, member)) => {}
-            Ok(members) => {
-                let from = members[0].from.clone();
+            Ok((members, _))
+                if progress.age(now) < RESTART && members.iter().any(|member| may_return(scope, member)) => {}
+            Ok((members, structures)) => {
+                let from = members.first().map_or_else(|| &structures[0].from, |member| &member.from).clone();
+                let request = request.clone();
                 next.attempt =
-                    Some(Attempt { request: request.clone(), from, members, max_loss_millis: None, decision: None });
+                    Some(Attempt { request, from, members, structures, max_loss_millis: None, decision: None });
             }
             Err(hindrance) if hindrance.may_pass && progress.age(now) < GRACE => {}
             Err(hindrance) => ended = Some(end(Outcome::Refused, hindrance.obstacle.message)),
@@ -116,7 +125,7 @@ pub fn status(scope: &Scope, progress: &mut Progress, now: Now) -> PlanStatus {
     next.in_doubt = next.attempt.iter().flat_map(|attempt| swap::in_doubt(scope, attempt, progress, now)).collect();
 
     next.active_site = active_site(scope);
-    let verdict = match &next.attempt {
+    let mut verdict = match &next.attempt {
         Some(attempt) => {
             next.phase = match attempt.decision.as_ref().map(|decision| decision.outcome) {
                 None => PlanPhase::Preparing,
@@ -128,12 +137,16 @@ pub fn status(scope: &Scope, progress: &mut Progress, now: Now) -> PlanStatus {
         None if !fresh && plan.attempt().is_none() => return next,
         None => {
             next.blockers = blockers(scope);
-            let verdict = ready(scope);
-            next.phase = if verdict.is_ok() { PlanPhase::Ready } else { PlanPhase::NotReady };
-            verdict
+            next.blockers.extend(structure::plan::blockers(scope));
+            ready(scope)
         }
     };
     let automatic = plan.spec.automatic.as_ref().map(|terms| waiting.map_or(automatic::verdict(terms, &verdict), Err));
+    // Structures hold up no failover, so they have no bearing on that condition.
+    if next.attempt.is_none() {
+        verdict = verdict.and_then(|ready| structure::plan::ready(scope, next.active_site.as_ref()).map(|()| ready));
+        next.phase = if verdict.is_ok() { PlanPhase::Ready } else { PlanPhase::NotReady };
+    }
     next.conditions = vec![condition(plan, READY, verdict, now)];
     next.conditions.extend(automatic.map(|verdict| condition(plan, AUTOMATIC, verdict, now)));
     next.observed_generation = plan.metadata.generation;
@@ -145,6 +158,9 @@ fn may_return(scope: &Scope, member: &Member) -> bool {
 }
 
 fn active_site(scope: &Scope) -> Option<String> {
+    if scope.plan.spec.groups.is_empty() {
+        return structure::plan::active_site(scope);
+    }
     let mut sites = scope.plan.spec.groups.iter().map(|name| Some(&scope.groups.get(&**name)?.record()?.active));
     let first = sites.next()??;
     sites.all(|site| site == Some(first)).then(|| first.clone())
@@ -157,7 +173,8 @@ fn ready(scope: &Scope) -> Verdict {
         failover |= member.map_err(|hindrance| hindrance.obstacle)?.failover;
     }
     let standbys = |site: &&str| scope.groups.values().all(|seen| seen.group.spec.site_names().contains(site));
-    if !scope.groups.values().flat_map(|seen| seen.group.spec.site_names()).any(|site| standbys(&site)) {
+    let mut sites = scope.groups.values().flat_map(|seen| seen.group.spec.site_names());
+    if !scope.groups.is_empty() && !sites.any(|site| standbys(&site)) {
         return Err(Obstacle::new("SitesDiffer", "the groups have no site in common"));
     }
     if let Some(obstacle) = automatic::arming(scope).filter(|_| !failover) {
@@ -173,6 +190,7 @@ fn blockers(scope: &Scope) -> Vec<Blocker> {
         let (strict, lenient) = (hindrance(false)?, hindrance(true));
         Some(Blocker {
             group: name.clone(),
+            structure: String::new(),
             overridable: lenient.is_none(),
             message: lenient.unwrap_or(strict).obstacle.message,
         })
@@ -200,7 +218,7 @@ pub(super) fn begin(scope: &Scope, request: &SwapRequest, leave: Leave) -> Resul
     Ok(members)
 }
 
-/// A group belongs to the first plan in this order that names it.
+/// A group or structure belongs to the first plan in this order that names it.
 pub(super) fn age(plan: &SwapPlan) -> impl Ord {
     (&plan.metadata.creation_timestamp, &plan.metadata.name)
 }

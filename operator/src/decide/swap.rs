@@ -10,7 +10,7 @@
 use super::conditions::{micro_time, time};
 use super::member::{mark, owns};
 use super::plan::Scope;
-use super::{Now, Seen, loss};
+use super::{Now, Seen, loss, structure};
 use crate::SITE_DOWN;
 use gemel_control::{Tally, Vote};
 use gemel_crds::{Attempt, Damage, Decision, LastSwap, Member, Outcome, Steps};
@@ -115,7 +115,10 @@ fn tally(scope: &Scope, attempt: &Attempt, member: &Member) -> (Tally, u64) {
 /// Starts the quiesce, or adds the decision to `attempt`, once the votes or a deadline call for it.
 pub(super) fn decide(scope: &Scope, attempt: &mut Attempt, progress: &mut Progress, now: Now) {
     let tallies: Vec<_> = attempt.members.iter().map(|member| tally(scope, attempt, member)).collect();
-    if !tallies.iter().any(|(tally, _)| matches!(tally, Tally::Draining(_) | Tally::No(_))) {
+    // The structures vote first, so that no I/O is held for them.
+    let votes = structure::plan::votes(scope, attempt, progress.age(now) > VOTE);
+    let drained = !tallies.iter().any(|(tally, _)| matches!(tally, Tally::Draining(_) | Tally::No(_)));
+    if drained && matches!(votes, Ok(Some(_))) {
         progress.quiesced.get_or_insert(now.steady);
     }
     let objection = attempt.members.iter().zip(&tallies).find_map(|(member, (tally, _))| {
@@ -132,9 +135,14 @@ pub(super) fn decide(scope: &Scope, attempt: &mut Attempt, progress: &mut Progre
         };
         Some(format!("group {}: {why}", member.group))
     });
-    if let Some(message) = objection {
+    if let Some(message) = objection.or(votes.clone().err()) {
         attempt.decision = Some(Decision { outcome: Outcome::BackedOut, message });
-    } else if tallies.iter().all(|(tally, _)| *tally == Tally::Yes) {
+    } else if let Ok(Some(revisions)) = votes
+        && tallies.iter().all(|(tally, _)| *tally == Tally::Yes)
+    {
+        for (member, revision) in attempt.structures.iter_mut().zip(revisions) {
+            member.revision = Some(revision);
+        }
         for (member, (_, revision)) in attempt.members.iter_mut().zip(tallies) {
             member.revision = Some(revision);
         }
@@ -178,6 +186,7 @@ pub(super) fn finish(scope: &Scope, attempt: &Attempt, progress: &mut Progress, 
     if !members.iter().all(|(_, seen)| seen.remembers(id)) {
         return None;
     }
+    let heard = structure::plan::settled(scope, attempt)?;
     let commits = decision.outcome == Outcome::Committed;
     let report = scope.loss.filter(|loss| loss.id == *id);
     let fails_over = commits && attempt.members.iter().any(|member| member.failover);
@@ -196,7 +205,7 @@ pub(super) fn finish(scope: &Scope, attempt: &Attempt, progress: &mut Progress, 
         !commits || member.failover || (pause(seen).is_some() && seen.record().is_some_and(protected))
     });
     // The store may refuse the report for good, so that too is waited for only so long.
-    let calm = calm && (!commits || report.is_some());
+    let calm = calm && heard && (!commits || report.is_some());
     let lost_writes = if fails_over { report.and_then(loss::count) } else { Some(0) };
     let done = progress.served.is_some() && lost_writes.is_some() && (calm || since(progress.served, now) > AFTERMATH);
     if !done && since(progress.decided, now) <= EFFECT {
@@ -208,6 +217,9 @@ pub(super) fn finish(scope: &Scope, attempt: &Attempt, progress: &mut Progress, 
     let mut message = decision.message.clone();
     if let Some((member, _)) = idle.filter(|_| commits) {
         message += &format!("; group {} does not serve there yet, see its status", member.group);
+    }
+    if let Some(member) = structure::plan::straggler(scope, attempt).filter(|_| commits) {
+        message += &format!("; structure {} broke meanwhile, and went on at site {}", member.structure, member.from);
     }
     Some(LastSwap {
         id: id.clone(),

@@ -4,7 +4,7 @@ use super::caller::CALL_TIMEOUT;
 use crate::decide::{loss, member};
 use crate::{Driver, Event, Key, StoreError};
 use gemel_control::{Epoch, LossReport, Mark, Request, Response};
-use gemel_crds::{ConsistencyGroup, Kind, Loss, SwapPlan};
+use gemel_crds::{Kind, Loss, SwapPlan};
 use gemel_net::Control;
 use std::time::Duration;
 use tokio::time::{sleep, timeout};
@@ -44,19 +44,18 @@ pub async fn write<K: Kind>(driver: &impl Driver, object: &K) -> Written<K> {
     }
 }
 
-/// Backs the group out if the plan that marked it is really gone. The plan is read after the mark was seen, and the
-/// write fails if the mark has been settled since.
-pub async fn abandon(driver: &impl Driver, mut group: ConsistencyGroup, mark: Mark) -> Written<ConsistencyGroup> {
-    let key = Key::new(Key::of(&group).namespace, &mark.plan);
+/// Writes a member that is backed out, if the plan that marked it is really gone. The plan is read after the mark was
+/// seen, and the write fails if the mark has been settled since.
+pub async fn abandon<K: Kind>(driver: &impl Driver, backed_out: K, mark: Mark) -> Written<K> {
+    let key = Key::new(Key::of(&backed_out).namespace, &mark.plan);
     let plan = bounded(driver.read::<SwapPlan>(&key)).await;
     if !plan.is_ok_and(|plan| plan.is_none_or(|plan| !member::owns(&plan, &mark))) {
         sleep(RETRY / 5).await;
         return Written::Unknown;
     }
-    group.status = Some(member::abandon(&group, &mark));
-    let written = write(driver, &group).await;
+    let written = write(driver, &backed_out).await;
     if let Written::Stored(stored) = &written {
-        let message = format!("plan {} was removed during swap {}; this group stays where it was", mark.plan, mark.id);
+        let message = format!("plan {} was removed during swap {}; this member stays where it was", mark.plan, mark.id);
         publish(driver, stored, vec![Event { warning: true, reason: "SwapAbandoned".into(), message }]).await;
     }
     written

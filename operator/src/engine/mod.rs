@@ -4,14 +4,15 @@
 //! That task never waits: calls to replicators and writes run beside it, and come back as its next input.
 
 mod caller;
+mod facilities;
 mod jobs;
 mod namespace;
 mod pace;
 mod site;
 mod steps;
+mod structures;
 
 use crate::{Change, Driver};
-use gemel_crds::Object;
 use gemel_net::Tls;
 use namespace::Namespace;
 use std::{collections::BTreeMap, sync::Arc};
@@ -33,10 +34,10 @@ pub async fn run<D: Driver>(driver: Arc<D>, tls: Tls, mut changes: mpsc::Receive
         let name = match &change {
             None => return,
             Some(Change::Listed) => None,
-            Some(Change::Gone(_, key) | Change::Surroundings(key, _)) => Some(key.namespace.clone()),
-            Some(Change::Put(Object::Group(group))) => group.metadata.namespace.clone(),
-            Some(Change::Put(Object::Pair(pair))) => pair.metadata.namespace.clone(),
-            Some(Change::Put(Object::Plan(plan))) => plan.metadata.namespace.clone(),
+            Some(Change::Gone(_, key) | Change::Surroundings(key, _) | Change::StructureSurroundings(key, _)) => {
+                Some(key.namespace.clone())
+            }
+            Some(Change::Put(object)) => object.metadata().namespace.clone(),
         };
         // A send fails only after a panic, which the next turn of the loop passes on.
         match (name, change) {

@@ -3,9 +3,10 @@
 use super::caller::Heard;
 use super::jobs::{self, StoredLoss, Written};
 use super::site::Sites;
+use super::structures::{Structures, structures_of};
 use crate::decide::{Progress, events};
 use crate::{Change, Driver, Event, Key, Surroundings};
-use gemel_crds::{ConsistencyGroup, Kind, KindName, Object, SwapPlan, VolumePair};
+use gemel_crds::{ConsistencyGroup, DuplexedStructure, Kind, KindName, Object, SwapPlan, VolumePair};
 use gemel_net::Tls;
 use kube::ResourceExt;
 use std::collections::{BTreeMap, BTreeSet};
@@ -24,16 +25,16 @@ pub struct Tracked<K> {
 }
 
 impl<K: Kind> Tracked<K> {
-    fn new(object: K) -> Self {
+    pub fn new(object: K) -> Self {
         Self { object, busy: false, written: None }
     }
 
-    fn is(&self, other: &K) -> bool {
+    pub fn is(&self, other: &K) -> bool {
         self.object.meta().uid == other.meta().uid
     }
 
     /// A watch may deliver a version that the answer to a write has overtaken.
-    fn is_newer_than(&self, other: &K) -> bool {
+    pub fn is_newer_than(&self, other: &K) -> bool {
         let version = |object: &K| object.meta().resource_version.as_ref()?.parse::<u128>().ok();
         self.is(other) && version(other).is_some_and(|other| Some(other) < version(&self.object))
     }
@@ -59,6 +60,7 @@ pub struct Plan {
 pub enum Done {
     Group(Box<(ConsistencyGroup, Written<ConsistencyGroup>)>),
     Pair(Box<(VolumePair, Written<VolumePair>)>),
+    Structure(Box<(DuplexedStructure, Written<DuplexedStructure>)>),
     Plan(Box<(SwapPlan, Written<SwapPlan>)>),
     Loss(Box<SwapPlan>, StoredLoss),
     Published,
@@ -73,6 +75,7 @@ pub struct Namespace<D> {
     pub surroundings: BTreeMap<String, Surroundings>,
     /// By group, then by name.
     pub pairs: BTreeMap<String, BTreeMap<String, Tracked<VolumePair>>>,
+    pub structures: Structures,
     pub plans: BTreeMap<String, Plan>,
     /// The names of the groups, existing or not, to decide on again.
     pub touched: BTreeSet<String>,
@@ -97,6 +100,7 @@ impl<D: Driver> Namespace<D> {
             groups: BTreeMap::new(),
             surroundings: BTreeMap::new(),
             pairs: BTreeMap::new(),
+            structures: Structures::new(),
             plans: BTreeMap::new(),
             touched: BTreeSet::new(),
             jobs: JoinSet::new(),
@@ -116,6 +120,7 @@ impl<D: Driver> Namespace<D> {
                     None => return,
                 },
                 Some(heard) = answers.recv() => self.hear(heard),
+                Some(answer) = self.structures.answers.recv() => self.hear_facility(answer),
                 Some(done) = self.jobs.join_next() => self.finish(done.expect("jobs do not panic")),
                 _ = tick.tick() => self.touch_all(),
             }
@@ -125,6 +130,9 @@ impl<D: Driver> Namespace<D> {
             }
             for _ in 0..answers.len() {
                 answers.try_recv().into_iter().for_each(|heard| self.hear(heard));
+            }
+            for _ in 0..self.structures.answers.len() {
+                self.structures.answers.try_recv().into_iter().for_each(|answer| self.hear_facility(answer));
             }
             while let Some(done) = self.jobs.try_join_next() {
                 self.finish(done.expect("jobs do not panic"));
@@ -138,6 +146,8 @@ impl<D: Driver> Namespace<D> {
     fn touch_all(&mut self) {
         let planned = self.plans.values().flat_map(|plan| groups_of(&plan.stored.object));
         self.touched.extend(self.groups.keys().chain(self.pairs.keys()).chain(planned).cloned());
+        let planned = self.plans.values().flat_map(|plan| structures_of(&plan.stored.object));
+        self.structures.touched.extend(self.structures.known.keys().chain(planned).cloned());
     }
 
     fn start_round(&mut self, group: &str) {
@@ -150,6 +160,7 @@ impl<D: Driver> Namespace<D> {
         match change {
             Change::Put(Object::Group(group)) => self.put_group(*group),
             Change::Put(Object::Pair(pair)) => self.put_pair(*pair),
+            Change::Put(Object::Structure(structure)) => self.structures.put(*structure),
             Change::Put(Object::Plan(plan)) => self.put_plan(*plan),
             Change::Gone(kind, Key { name, .. }) => {
                 match kind {
@@ -158,6 +169,7 @@ impl<D: Driver> Namespace<D> {
                         self.surroundings.remove(&name);
                     }
                     KindName::VolumePair => self.forget_pair(&name),
+                    KindName::DuplexedStructure => self.structures.forget(&name),
                     KindName::SwapPlan => drop(self.plans.remove(&name)),
                 }
                 self.touch_all();
@@ -170,6 +182,7 @@ impl<D: Driver> Namespace<D> {
                 self.touched.insert(name.clone());
                 self.surroundings.insert(name, around);
             }
+            Change::StructureSurroundings(Key { name, .. }, around) => self.structures.surround(name, around),
             Change::Listed => {
                 self.listed = true;
                 self.touch_all();
@@ -222,6 +235,7 @@ impl<D: Driver> Namespace<D> {
     fn put_plan(&mut self, plan: SwapPlan) {
         let name = plan.name_any();
         let groups: Vec<_> = groups_of(&plan).cloned().collect();
+        self.structures.touched.extend(structures_of(&plan).cloned());
         let new_spec = match self.plans.get_mut(&name).map(|known| &mut known.stored).filter(|stored| stored.is(&plan))
         {
             Some(stored) if stored.is_newer_than(&plan) => false,
@@ -270,6 +284,14 @@ impl<D: Driver> Namespace<D> {
                     self.put_pair(new);
                 }
             }
+            Done::Structure(done) => {
+                let (old, written) = *done;
+                let stored = self.structures.known.get_mut(&old.name_any()).map(|known| &mut known.stored);
+                if let Some(new) = conclude(stored, &old, written, events::of_structure, &self.driver, &mut self.jobs) {
+                    self.structures.put(new);
+                }
+                self.structures.touched.insert(old.name_any());
+            }
             Done::Plan(done) => {
                 let (old, written) = *done;
                 let stored = self.plans.get_mut(&old.name_any()).map(|plan| &mut plan.stored);
@@ -282,6 +304,7 @@ impl<D: Driver> Namespace<D> {
                 if let Some(plan) = self.plans.get_mut(&old.name_any()).filter(|plan| plan.stored.is(&old)) {
                     (plan.loss, plan.loss_busy) = (loss, false);
                     self.touched.extend(groups_of(&old).cloned());
+                    self.structures.touched.extend(structures_of(&old).cloned());
                 }
             }
             Done::Published => {}

@@ -1,6 +1,6 @@
 //! Which changes of status are written at once, and which can wait.
 
-use gemel_crds::{GroupStatus, PairStatus};
+use gemel_crds::{GroupStatus, PairStatus, StructureStatus};
 use std::time::Duration;
 
 /// The least time between two writes that only show progress.
@@ -21,6 +21,14 @@ pub fn group(old: Option<&GroupStatus>, new: &GroupStatus, heartbeat: Duration) 
         (rest.verify, wait) = (old.verify.clone(), Some(PROGRESS.min(heartbeat)));
     }
     if rest == *old { wait } else { Some(Duration::ZERO) }
+}
+
+pub fn structure(old: Option<&StructureStatus>, new: &StructureStatus, heartbeat: Duration) -> Option<Duration> {
+    match old {
+        Some(old) if old == new => None,
+        Some(old) if *old == (StructureStatus { usage: old.usage, ..new.clone() }) => Some(heartbeat),
+        _ => Some(Duration::ZERO),
+    }
 }
 
 pub fn pair(old: Option<&PairStatus>, new: &PairStatus) -> Option<Duration> {

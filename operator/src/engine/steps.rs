@@ -2,6 +2,7 @@
 
 use super::caller::Heard;
 use super::namespace::{Done, Namespace, groups_of};
+use super::structures::structures_of;
 use super::{jobs, pace};
 use crate::decide::{self, Now, loss, member, plan::Scope, roster::Roster};
 use crate::{Driver, Key};
@@ -25,11 +26,17 @@ impl<D: Driver> Namespace<D> {
                 group.sites.give_up_on_active(record, now.steady);
             }
         }
-        let concerned = |plan: &SwapPlan| groups_of(plan).any(|group| touched.contains(group));
+        let mut structures = std::mem::take(&mut self.structures.touched);
+        let concerned = |plan: &SwapPlan| {
+            groups_of(plan).any(|group| touched.contains(group))
+                || structures_of(plan).any(|it| structures.contains(it))
+        };
         let plans = self.plans.iter().filter(|(_, plan)| concerned(&plan.stored.object));
         for name in plans.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
             touched.extend(self.step_plan(&name, now));
+            structures.extend(structures_of(&self.plans[&name].stored.object).cloned());
         }
+        structures.iter().for_each(|name| self.step_structure(name, now));
         for name in touched {
             let pairs = match self.groups.contains_key(&name) {
                 true => self.step_group(&name, callers, now),
@@ -51,6 +58,7 @@ impl<D: Driver> Namespace<D> {
         let scope = Scope {
             plan,
             groups: groups_of(plan).filter_map(seen).collect(),
+            structures: structures_of(plan).filter_map(|name| self.structures.seen(name)).collect(),
             rivals: others.map(|(_, rival)| &rival.stored.object).collect(),
             loss: known.loss.as_ref().and_then(Option::as_ref),
         };
@@ -136,7 +144,10 @@ impl<D: Driver> Namespace<D> {
             let (driver, old) = (self.driver.clone(), group.clone());
             self.jobs.spawn(async move {
                 let written = match stray {
-                    Some(mark) => jobs::abandon(&*driver, old.clone(), mark).await,
+                    Some(mark) => {
+                        let status = Some(member::abandon(&old, &mark));
+                        jobs::abandon(&*driver, ConsistencyGroup { status, ..old.clone() }, mark).await
+                    }
                     None => jobs::write(&*driver, &ConsistencyGroup { status: Some(status), ..old.clone() }).await,
                 };
                 Done::Group(Box::new((old, written)))

@@ -2,7 +2,7 @@
 
 use crate::Key;
 use gemel_control::Report;
-use gemel_crds::{ConsistencyGroup, Kind, PROTECTED, READY, SwapPlan};
+use gemel_crds::{ConsistencyGroup, DuplexedStructure, Kind, PROTECTED, READY, SwapPlan};
 use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
 use prometheus_client::registry::Registry;
 use std::collections::HashMap;
@@ -17,16 +17,18 @@ pub struct Snapshot {
     pub groups: Vec<ConsistencyGroup>,
     pub plans: Vec<SwapPlan>,
     pub reports: HashMap<Key, Arc<[Report]>>,
+    pub structures: Vec<DuplexedStructure>,
+    pub facilities: HashMap<Key, Arc<[gemel_structure::Report]>>,
 }
 
 /// The values are all DNS labels, which need no escaping.
-type Labels = Vec<(&'static str, String)>;
+pub(super) type Labels = Vec<(&'static str, String)>;
 
 /// Things that each get one sample of a metric.
-struct Rows<'a, T>(Vec<(Labels, &'a T)>);
+pub(super) struct Rows<'a, T>(pub Vec<(Labels, &'a T)>);
 
 impl<T> Rows<'_, T> {
-    fn gauge(&self, registry: &mut Registry, name: &str, help: &str, value: impl Fn(&T) -> Option<f64>) {
+    pub fn gauge(&self, registry: &mut Registry, name: &str, help: &str, value: impl Fn(&T) -> Option<f64>) {
         let family = Family::<Labels, Gauge<f64, AtomicU64>>::default();
         for (labels, row) in &self.0 {
             value(row).map(|value| family.get_or_create(labels).set(value));
@@ -34,20 +36,29 @@ impl<T> Rows<'_, T> {
         registry.register(name, help, family);
     }
 
-    fn counter(&self, registry: &mut Registry, name: &str, help: &str, value: impl Fn(&T) -> u64) {
+    pub fn counter(&self, registry: &mut Registry, name: &str, help: &str, value: impl Fn(&T) -> u64) {
         let family = Family::<Labels, Counter>::default();
         for (labels, row) in &self.0 {
             family.get_or_create(labels).inc_by(value(row));
         }
         registry.register(name, help, family);
     }
+
+    /// A total of time, from microseconds.
+    pub fn seconds(&self, registry: &mut Registry, name: &str, help: &str, micros: impl Fn(&T) -> u64) {
+        let family = Family::<Labels, Counter<f64, AtomicU64>>::default();
+        for (labels, row) in &self.0 {
+            family.get_or_create(labels).inc_by(micros(row) as f64 / 1e6);
+        }
+        registry.register(name, help, family);
+    }
 }
 
-fn flag(holds: bool) -> Option<f64> {
+pub(super) fn flag(holds: bool) -> Option<f64> {
     Some(holds.into())
 }
 
-fn labels(kind: &'static str, object: &impl Kind) -> Labels {
+pub(super) fn labels(kind: &'static str, object: &impl Kind) -> Labels {
     let Key { namespace, name } = Key::of(object);
     vec![("namespace", namespace), (kind, name)]
 }
@@ -59,6 +70,7 @@ impl Snapshot {
         self.register_operator(&mut registry);
         self.register_objects(&mut registry);
         self.register_replicators(&mut registry);
+        self.register_structures(&mut registry);
         let mut text = String::new();
         prometheus_client::encoding::text::encode(&mut text, &registry).expect("a String takes any text");
         text

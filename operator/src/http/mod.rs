@@ -1,6 +1,7 @@
 //! The operator's health and metrics endpoints.
 
 mod metrics;
+mod structures;
 
 pub use metrics::Snapshot;
 

@@ -51,6 +51,7 @@ impl<K: Kind> Stored<K> {
                 wanted.push(condition(PROTECTED, Truth::Unknown));
                 status["phase"] = json!(gemel_crds::GroupPhase::Degraded);
             }
+            KindName::DuplexedStructure => wanted.push(condition(PROTECTED, Truth::Unknown)),
             KindName::SwapPlan => status["phase"] = json!(gemel_crds::PlanPhase::NotReady),
             KindName::VolumePair => {}
         }

@@ -1,6 +1,6 @@
 //! What the API server and kubectl do to an object on its way in.
 
-use super::{NAMESPACE, children::replicator_name};
+use super::{NAMESPACE, children::replicator_name, structures::facility_name};
 use gemel_crds::{MAX_PAIRS, Object};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
@@ -104,6 +104,16 @@ pub fn check_together<'a>(objects: impl Iterator<Item = &'a Object>) -> Result<(
                     if let Some(other) = processes.insert(process.clone(), object.name()) {
                         let name = object.name();
                         return Err(format!("groups {other} and {name} would both run {process}; rename one of them"));
+                    }
+                }
+            }
+            Object::Structure(structure) => {
+                for process in structure.spec.site_names().map(|site| facility_name(&object.name(), site)) {
+                    if let Some(other) = processes.insert(process.clone(), object.name()) {
+                        let name = object.name();
+                        return Err(format!(
+                            "structures {other} and {name} would both run {process}; rename one of them"
+                        ));
                     }
                 }
             }

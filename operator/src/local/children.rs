@@ -1,12 +1,14 @@
 //! Keeping the supervisor's processes running.
 
 use super::{BINDER, Dir, Error, LINK, NAMESPACE, PidFile, Wiring, at, dir, process};
+use crate::Obstacle;
 use gemel_crds::ConsistencyGroup;
 use gemel_mirror::{Config, Images};
 use kube::ResourceExt;
 use rustix::process::{Pid, Signal, kill_process};
 use std::collections::BTreeMap;
 use std::ffi::OsString;
+use std::net::{SocketAddr, TcpStream};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
@@ -17,18 +19,36 @@ use tracing::{info, warn};
 const RETRY: Duration = Duration::from_secs(1);
 /// A process that has run this long has got over its last failure.
 const SETTLED: Duration = Duration::from_secs(3);
+/// On loopback only a full backlog delays the answer to a connection.
+const PROBE: Duration = Duration::from_millis(20);
 
 pub fn replicator_name(group: &str, site: &str) -> String {
     format!("replicator-{group}-{site}")
 }
 
 /// How to start one process.
+#[derive(PartialEq)]
 pub struct Recipe {
     arguments: Vec<OsString>,
     folders: Vec<PathBuf>,
 }
 
-/// The processes that should be running, by name.
+impl Recipe {
+    /// For a role that takes its configuration as JSON, and needs `folders`.
+    pub fn configured(
+        dir: &Dir,
+        role: &str,
+        process: &str,
+        config: &impl serde::Serialize,
+        folders: Vec<PathBuf>,
+    ) -> Result<Self, Error> {
+        let (pid_file, json) = (dir.pid_file(process), serde_json::to_string(config).map_err(at(dir.path()))?);
+        let arguments = vec![role.into(), "--pid-file".into(), pid_file.into(), "--config".into(), json.into()];
+        Ok(Self { arguments, folders })
+    }
+}
+
+/// The binder, the link and the replicators that should be running, by name.
 pub fn recipes(dir: &Dir, wiring: &Wiring, groups: &[ConsistencyGroup]) -> Result<BTreeMap<String, Recipe>, Error> {
     let role =
         |name: &str| Recipe { arguments: vec!["--local".into(), dir.path().into(), name.into()], folders: vec![] };
@@ -52,15 +72,8 @@ pub fn recipes(dir: &Dir, wiring: &Wiring, groups: &[ConsistencyGroup]) -> Resul
                 journal_bytes: group.spec.journal.size.bytes(),
                 images: Images::Folder(volumes.clone()),
             };
-            let json = serde_json::to_string(&config).map_err(at(dir.path()))?;
-            let arguments = vec![
-                "replicator".into(),
-                "--pid-file".into(),
-                dir.pid_file(&name).into(),
-                "--config".into(),
-                json.into(),
-            ];
-            recipes.insert(name, Recipe { arguments, folders: vec![config.journal, volumes] });
+            let recipe = Recipe::configured(dir, "replicator", &name, &config, vec![config.journal.clone(), volumes])?;
+            recipes.insert(name, recipe);
         }
     }
     Ok(recipes)
@@ -73,6 +86,8 @@ struct Kept {
     started: Instant,
     /// Why it last gave up, and when.
     failure: Option<(String, Instant)>,
+    /// Whether it has been seen to take connections since it started.
+    listens: bool,
 }
 
 pub struct Children {
@@ -87,11 +102,12 @@ impl Children {
         Ok(Self { dir, program, kept: BTreeMap::new() })
     }
 
-    /// Keeps exactly these running from now on, and ends the others with `signal`.
+    /// Keeps exactly these running from now on, and ends the others with `signal`. So it ends one whose recipe has
+    /// changed, and starts it again.
     pub async fn keep(&mut self, recipes: BTreeMap<String, Recipe>, signal: Signal) -> Result<(), Error> {
-        let unwanted: Vec<_> = self.kept.extract_if(.., |name, _| !recipes.contains_key(name)).collect();
+        let unwanted: Vec<_> = self.kept.extract_if(.., |name, kept| recipes.get(name) != Some(&kept.recipe)).collect();
         let mut names = process::running(&self.dir);
-        names.retain(|name| !recipes.contains_key(name));
+        names.retain(|name| !recipes.contains_key(name) || unwanted.iter().any(|(old, _)| old == name));
         let ended = process::end(&self.dir, &names, signal).await;
         for (name, kept) in unwanted {
             // This also catches one that has not claimed its pid file yet.
@@ -99,7 +115,8 @@ impl Children {
             dir::remove(&self.dir.pid_file(&name))?;
         }
         for (name, recipe) in recipes {
-            self.kept.entry(name).or_insert(Kept { recipe, child: None, started: Instant::now(), failure: None });
+            let new = Kept { recipe, child: None, started: Instant::now(), failure: None, listens: false };
+            self.kept.entry(name).or_insert(new);
         }
         self.tend();
         ended
@@ -126,7 +143,7 @@ impl Children {
                 match spawn(&self.dir, &self.program, name, &kept.recipe) {
                     Ok(child) => {
                         info!("started {name}, pid {}", child.id());
-                        (kept.child, kept.started) = (Some(child), Instant::now());
+                        (kept.child, kept.started, kept.listens) = (Some(child), Instant::now(), false);
                     }
                     Err(error) => kept.failure = Some((error.to_string(), Instant::now())),
                 }
@@ -135,8 +152,17 @@ impl Children {
     }
 
     /// Why the process does not stay up, if it does not.
-    pub fn failure(&self, name: &str) -> Option<&str> {
-        self.kept.get(name)?.failure.as_ref().map(|(why, _)| why.as_str())
+    pub fn obstacle(&self, name: &str) -> Option<Obstacle> {
+        let (why, _) = self.kept.get(name)?.failure.as_ref()?;
+        Some(Obstacle::new("ProcessFailed", format!("{name} failed: {why}")))
+    }
+
+    /// Whether the process has begun to listen on its loopback port.
+    pub fn listens(&mut self, name: &str, address: SocketAddr) -> bool {
+        self.kept.get_mut(name).is_some_and(|kept| {
+            kept.listens = kept.listens || TcpStream::connect_timeout(&address, PROBE).is_ok();
+            kept.listens
+        })
     }
 
     /// Kills whatever an orderly stop has left.

@@ -4,7 +4,8 @@
 //! |---|---|
 //! | `gemel.json` | the version of this layout |
 //! | `objects/` | each object with its record, loss reports, and the removals that deleted groups still owe |
-//! | `sites/SITE/` | `volumes/PAIR.img` and `journals/GROUP/` |
+//! | `sites/SITE/` | `volumes/PAIR.img`, `journals/GROUP/` and `structures/STRUCTURE/` |
+//! | `secrets/NAME/` | what a Secret would hold, with a file for each key |
 //! | `run/` | pid files, sockets, ports and certificates, which last until `down` |
 //! | `logs/` | one log for each process |
 
@@ -100,7 +101,7 @@ impl Dir {
         File::options().append(true).create(true).open(&path).map_err(at(&path))
     }
 
-    /// The folder with the certificate of `role`, which is `binder` or `replicator`.
+    /// The folder with the certificate of `role`, such as `binder`, in a group or structure.
     pub fn credentials(&self, role: &str, group: &str) -> PathBuf {
         self.run().join(format!("tls/{role}-{group}"))
     }
@@ -117,6 +118,15 @@ impl Dir {
 
     pub(super) fn journal(&self, site: &str, group: &str) -> PathBuf {
         self.0.join(format!("sites/{site}/journals/{group}"))
+    }
+
+    pub(super) fn structure_log(&self, site: &str, structure: &str) -> PathBuf {
+        self.0.join(format!("sites/{site}/structures/{structure}"))
+    }
+
+    /// The folder that stands for a Secret.
+    pub fn secret(&self, name: &str) -> PathBuf {
+        self.0.join("secrets").join(name)
     }
 
     pub(super) fn objects(&self, kind: KindName) -> PathBuf {
@@ -186,11 +196,15 @@ pub(super) fn read<T: DeserializeOwned>(path: &Path) -> Result<Option<T>, Error>
 
 /// Durably replaces a file with JSON. A crash leaves the old contents or the new.
 pub(super) fn replace(path: &Path, value: &impl Serialize) -> Result<(), Error> {
+    replace_bytes(path, &serde_json::to_vec_pretty(value).map_err(at(path))?)
+}
+
+pub(super) fn replace_bytes(path: &Path, bytes: &[u8]) -> Result<(), Error> {
     path.parent().into_iter().try_for_each(make_folder)?;
     let draft = path.with_extension("new");
     let write = || {
         let mut file = File::create(&draft)?;
-        file.write_all(&serde_json::to_vec_pretty(value)?)?;
+        file.write_all(bytes)?;
         file.sync_all()?;
         fs::rename(&draft, path)?;
         sync_parent(path)

@@ -1,6 +1,6 @@
 //! The link between the sites: a relay on loopback that can be delayed, limited and cut.
 
-use super::wiring::{Group, Link};
+use super::wiring::{Link, Site, Wiring};
 use super::{Dir, Error, Follower, LINK};
 use std::collections::{BTreeMap, BTreeSet};
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
@@ -18,7 +18,7 @@ const CHUNK_BYTES: usize = 64 << 10;
 /// One direction of the link. Its connections take turns to send while there is a limit.
 type Wire = Mutex<()>;
 
-/// One caller's way to one replicator.
+/// One caller's way to one replicator or facility.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Route {
     pub caller: String,
@@ -36,9 +36,13 @@ impl Route {
     }
 }
 
-pub(super) fn routes(group: &Group) -> Vec<Route> {
+pub(super) fn routes(wiring: &Wiring) -> impl Iterator<Item = Route> {
+    wiring.site_pairs().flat_map(routes_between)
+}
+
+fn routes_between(sites: &[Site; 2]) -> Vec<Route> {
     let mut routes = Vec::new();
-    for (site, peer) in group.sites.iter().zip(group.sites.iter().rev()) {
+    for (site, peer) in sites.iter().zip(sites.iter().rev()) {
         for (caller, &listen) in site.detours.iter().chain([(&peer.name, &site.relay)]) {
             let (caller, joins_sites) = (caller.clone(), listen == site.relay);
             routes.push(Route { caller, site: site.name.clone(), listen, target: site.address, joins_sites });
@@ -47,15 +51,15 @@ pub(super) fn routes(group: &Group) -> Vec<Route> {
     routes
 }
 
-/// Relays between the replicators of every group in `dir`, until it fails.
+/// Relays between the sites of every group and structure in `dir`, until it fails.
 pub async fn relay(dir: &Dir) -> Result<(), Error> {
     let mut follower = Follower::new(dir, LINK)?;
     let link = watch::Sender::new(Link::default());
     let mut relays = BTreeMap::new();
     loop {
         let wiring = follower.next().await?;
+        let wanted: BTreeSet<_> = routes(&wiring).collect();
         link.send_replace(wiring.link);
-        let wanted: BTreeSet<_> = wiring.groups.values().flat_map(routes).collect();
         relays.retain(|route, _| wanted.contains(route));
         for route in wanted {
             if let std::collections::btree_map::Entry::Vacant(vacant) = relays.entry(route.clone()) {

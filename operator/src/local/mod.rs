@@ -1,4 +1,4 @@
-//! Local mode: the same replicators and binder as in a cluster, as processes on one machine.
+//! Local mode: the same replicators, binder, facilities and connectors as in a cluster, as processes on one machine.
 //!
 //! ```text
 //!   gemel --local DIR ── run/supervisor.sock ── supervisor (store, engine) ── starts and restarts the rest
@@ -6,6 +6,10 @@
 //!   NBD client ── nbd.sock ── binder ═╦═ replicator (east) ═╗
 //!                                     ║                    link (cut, delay)
 //!                                     ╚═ replicator (west) ═╝
+//!
+//!   Redis client ── connector ═╦═ facility (east) ═╗
+//!                              ║                  link
+//!                              ╚═ facility (west) ═╝
 //! ```
 //!
 //! The supervisor is not in the data path. Its children outlive it, and the next supervisor adopts them.
@@ -17,6 +21,7 @@ mod link;
 mod process;
 mod rpc;
 mod store;
+mod structures;
 mod supervisor;
 mod wiring;
 

@@ -3,7 +3,7 @@
 //! Each process locks its own pid file for as long as it lives. The kernel then says who holds the lock, so a stale
 //! file never leads a signal to a stranger.
 
-use super::{BINDER, Dir, Error, LINK, SUPERVISOR, at, dir};
+use super::{BINDER, Dir, Error, LINK, SUPERVISOR, at, dir, wiring::CONNECTOR};
 use rustix::fs::{FlockOperation, fcntl_lock};
 use rustix::process::{Flock, FlockType, Pid, Signal, fcntl_getlk, kill_process};
 use std::fs::{self, File};
@@ -81,8 +81,12 @@ pub(super) async fn end(dir: &Dir, names: &[String], signal: Signal) -> Result<(
 
 /// Stops the data path from the application's end, so that each part can hand on what it holds.
 pub(super) async fn stop_children(dir: &Dir, active: &[String]) -> Result<(), Error> {
-    let stages: [&dyn Fn(&String) -> bool; 4] =
-        [&|name| name == BINDER, &|name| active.contains(name), &|name| name != LINK, &|_| true];
+    let stages: [&dyn Fn(&String) -> bool; 4] = [
+        &|name| name == BINDER || name.starts_with(CONNECTOR),
+        &|name| active.contains(name),
+        &|name| name != LINK,
+        &|_| true,
+    ];
     let stages = {
         let mut left = running(dir);
         stages.map(|stage| left.extract_if(.., |name| stage(name)).collect::<Vec<_>>())

@@ -18,7 +18,7 @@ pub enum Request {
     List(KindName),
     Get(KindName, String),
     Loss(String),
-    /// The link, the killed sites, and the latest report of each replicator.
+    /// The link, the killed sites, and the latest report of each replicator and facility.
     Inspect,
     /// Stores all of these objects or, if one is refused, none. The answer says what became of each.
     Apply(Vec<Value>),

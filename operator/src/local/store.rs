@@ -4,10 +4,10 @@
 //! supervisor shows no condition that it has not seen for itself.
 
 use super::children::replicator_name;
-use super::{Dir, Error, admission, at, dir};
+use super::{Dir, Error, admission, at, dir, structures};
 use crate::{Driver, Event, Key, StoreError};
 use gemel_control::Report;
-use gemel_crds::{ConsistencyGroup, Kind, KindName, Loss, Object, ReclaimPolicy, SwapPlan};
+use gemel_crds::{ConsistencyGroup, DuplexedStructure, Kind, KindName, Loss, Object, ReclaimPolicy, SwapPlan};
 use k8s_openapi::api::core::v1::ObjectReference;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -22,6 +22,7 @@ pub struct Store {
     dir: Dir,
     objects: Mutex<Objects>,
     reports: Mutex<BTreeMap<String, Vec<Report>>>,
+    facilities: Mutex<BTreeMap<String, Vec<gemel_structure::Report>>>,
 }
 
 #[derive(Default)]
@@ -39,7 +40,7 @@ struct Remains {
 }
 
 fn durable(object: &Object) -> Value {
-    const DECIDED: [&str; 10] = [
+    const DECIDED: [&str; 11] = [
         "record",
         "recentRequests",
         "removing",
@@ -50,6 +51,7 @@ fn durable(object: &Object) -> Value {
         "history",
         "forced",
         "damage",
+        "lossId",
     ];
     let mut value = json!(object);
     value["metadata"].as_object_mut().map(|metadata| metadata.remove("resourceVersion"));
@@ -87,7 +89,7 @@ impl Store {
                 }
             }
         }
-        Ok(Self { dir, objects: Mutex::new(objects), reports: Mutex::default() })
+        Ok(Self { dir, objects: Mutex::new(objects), reports: Mutex::default(), facilities: Mutex::default() })
     }
 
     fn lock(&self) -> MutexGuard<'_, Objects> {
@@ -122,6 +124,15 @@ impl Store {
         groups.filter_map(|object| if let Object::Group(group) = object { Some(*group) } else { None }).collect()
     }
 
+    /// Those that are not being deleted.
+    pub fn structures(&self) -> Vec<DuplexedStructure> {
+        let live = |object| match object {
+            Object::Structure(structure) if !structure.is_deleting() => Some(*structure),
+            _ => None,
+        };
+        self.list(KindName::DuplexedStructure).into_iter().filter_map(live).collect()
+    }
+
     pub fn active_replicators(&self) -> Vec<String> {
         let name = |group: &ConsistencyGroup| Some(replicator_name(&Key::of(group).name, &group.record()?.active));
         self.groups().iter().filter_map(name).collect()
@@ -129,6 +140,10 @@ impl Store {
 
     pub fn reports(&self) -> Value {
         json!(*self.reports.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    pub fn facilities(&self) -> Value {
+        json!(*self.facilities.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
     pub fn loss(&self, plan: &str) -> Result<Option<Loss>, Error> {
@@ -220,6 +235,10 @@ impl Store {
         };
         match object {
             Object::Plan(_) => dir::remove(&self.dir.loss(&name)),
+            Object::Structure(structure) => {
+                self.facilities.lock().unwrap_or_else(PoisonError::into_inner).remove(&name);
+                structures::clear_up(&self.dir, structure)
+            }
             Object::Group(group) => {
                 self.reports.lock().unwrap_or_else(PoisonError::into_inner).remove(&name);
                 dir::replace(&self.dir.remains(&name), &remains_of(group))
@@ -249,6 +268,8 @@ impl Objects {
     fn may_go(&self, object: &Object) -> bool {
         match object {
             Object::Plan(plan) => plan.attempt().is_none(),
+            // The supervisor stopped its processes when the deletion began.
+            Object::Structure(_) => true,
             Object::Pair(pair) => pair.status.as_ref().is_some_and(|status| status.released),
             Object::Group(group) => {
                 let judged =
@@ -301,5 +322,9 @@ impl Driver for Store {
 
     fn observe(&self, group: &Key, reports: &[Report]) {
         self.reports.lock().unwrap_or_else(PoisonError::into_inner).insert(group.name.clone(), reports.into());
+    }
+
+    fn observe_structure(&self, structure: &Key, reports: &[gemel_structure::Report]) {
+        self.facilities.lock().unwrap_or_else(PoisonError::into_inner).insert(structure.name.clone(), reports.into());
     }
 }

@@ -4,10 +4,10 @@ use super::children::{self, Children, replicator_name};
 use super::rpc::{self, Answer, Request};
 use super::{
     BINDER, Dir, Error, LINK, NAMESPACE, OPERATOR, PidFile, SUPERVISOR, Wiring, dir, link, process, store::Store,
-    wiring::RELAY_ALL,
+    structures, wiring::CONNECTOR, wiring::RELAY_ALL,
 };
-use crate::{Change, Key, Obstacle, SITE_DOWN, Surroundings, engine};
-use gemel_crds::{KindName, Object};
+use crate::{Change, Key, Obstacle, StructureSurroundings, Surroundings, engine};
+use gemel_crds::{DuplexedStructure, KindName, Object};
 use gemel_net::{Authority, Identity, Role, Tls};
 use kube::ResourceExt;
 use rustix::process::Signal;
@@ -27,6 +27,8 @@ struct Supervisor {
     children: Children,
     changes: mpsc::Sender<Change>,
     told: BTreeMap<String, Surroundings>,
+    /// The structures whose processes run, with what the engine was last told of each.
+    structures: Vec<(DuplexedStructure, Option<StructureSurroundings>)>,
 }
 
 /// Runs `dir` until `stop` or `down`, then stops its processes. It needs a runtime with several threads.
@@ -43,7 +45,8 @@ pub async fn supervise(dir: Dir, stop: impl Future<Output = ()>) -> Result<(), E
     tasks.spawn(engine::run(store.clone(), tls, changed));
 
     let children = Children::new(dir.clone())?;
-    let mut supervisor = Supervisor { dir, store, authority, wiring, children, changes, told: BTreeMap::new() };
+    let mut supervisor =
+        Supervisor { dir, store, authority, wiring, children, changes, told: BTreeMap::new(), structures: Vec::new() };
     for object in KindName::ALL.into_iter().flat_map(|kind| supervisor.store.list(kind)) {
         supervisor.tell(Change::Put(object)).await;
     }
@@ -121,11 +124,16 @@ impl Supervisor {
         let mut signal = Signal::TERM;
         match request {
             Request::Apply(manifests) => return self.apply(manifests).await,
-            Request::Patch(kind, name, patch) => return Ok(self.stored(self.store.patch(kind, &name, patch)?).await),
-            Request::Delete(kind, name) => return Ok(self.stored(self.store.delete(kind, &name)?).await),
+            Request::Patch(kind, name, patch) => return self.stored(self.store.patch(kind, &name, patch)?).await,
+            Request::Delete(kind, name) => return self.stored(self.store.delete(kind, &name)?).await,
             Request::Inspect => {
                 let Wiring { link, killed_sites, .. } = &self.wiring;
-                return Ok(json!({ "link": link, "killedSites": killed_sites, "replicators": self.store.reports() }));
+                return Ok(json!({
+                    "link": link,
+                    "killedSites": killed_sites,
+                    "replicators": self.store.reports(),
+                    "facilities": self.store.facilities(),
+                }));
             }
             Request::KillSite(site) => {
                 self.wiring.killed_sites.insert(self.known_site(site)?);
@@ -144,10 +152,13 @@ impl Supervisor {
         self.rewire(signal).await.map(|()| Value::Null)
     }
 
-    async fn stored(&self, object: Object) -> Value {
-        let answer = json!(object);
+    async fn stored(&mut self, object: Object) -> Result<Value, Error> {
+        let (answer, kind) = (json!(object), object.kind());
         self.tell(Change::Put(object)).await;
-        answer
+        if kind == KindName::DuplexedStructure {
+            self.rewire(Signal::TERM).await?;
+        }
+        Ok(answer)
     }
 
     async fn apply(&mut self, manifests: Vec<Value>) -> Result<Value, Error> {
@@ -156,6 +167,15 @@ impl Supervisor {
             lines.push(format!("{}.gemel.dev/{} {what}", object.kind().singular(), object.name()));
             objects.push(object);
         });
+        // No status may say that a new spec is Ready while the connectors of the old one run.
+        for (structure, told) in &mut self.structures {
+            if let Some(around) = told
+                && objects.iter().any(|object| structures::reconnects(structure, object))
+            {
+                around.connectors = Some(Obstacle::new("NoConnector", "the connectors are being changed"));
+                let _ = self.changes.send(Change::StructureSurroundings(Key::of(structure), around.clone())).await;
+            }
+        }
         // Even after a failed write, the engine must hear of those that succeeded.
         for object in objects {
             self.tell(Change::Put(object)).await;
@@ -164,7 +184,7 @@ impl Supervisor {
     }
 
     fn known_site(&self, site: String) -> Result<String, Error> {
-        let sites = self.wiring.groups.values().flat_map(|group| &group.sites).map(|site| &site.name);
+        let sites = self.wiring.site_pairs().flatten().map(|site| &site.name);
         let sites: std::collections::BTreeSet<_> = sites.chain(&self.wiring.killed_sites).collect();
         match sites.contains(&site) {
             true => Ok(site),
@@ -175,17 +195,17 @@ impl Supervisor {
     }
 
     fn known_way(&self, from: String, to: String) -> Result<(String, String), Error> {
-        let mut routes = self.wiring.groups.values().flat_map(link::routes);
+        let mut routes = link::routes(&self.wiring);
         match routes.any(|route| [[&from, &to], [&to, &from]].contains(&[&route.caller, &route.site])) {
             true => Ok((from, to)),
             false => Err(Error::Refused(format!(
                 "the link carries nothing from {from:?} to {to:?}; name two sites, or, after `up` with {RELAY_ALL}=1, \
-                 a site and {BINDER} or {OPERATOR}"
+                 a site and {BINDER}, {CONNECTOR} or {OPERATOR}"
             ))),
         }
     }
 
-    /// Makes the ports, the certificates and the processes fit the groups. Those no longer wanted get `signal`.
+    /// Makes the ports, the certificates and the processes fit the objects. Those no longer wanted get `signal`.
     async fn rewire(&mut self, signal: Signal) -> Result<(), Error> {
         let groups = self.store.groups();
         self.wiring.groups.retain(|_, wired| groups.iter().any(|group| group.uid().as_ref() == Some(&wired.uid)));
@@ -199,8 +219,13 @@ impl Supervisor {
                 self.wiring.add(&name, &group.uid().unwrap_or_default(), group.spec.site_names())?;
             }
         }
+        let structures = self.store.structures();
+        structures::wire(&self.dir, &mut self.wiring, &self.authority, &structures)?;
         self.wiring.publish(&self.dir, &[LINK, BINDER]).await?;
-        let kept = self.children.keep(children::recipes(&self.dir, &self.wiring, &groups)?, signal).await;
+        let mut recipes = children::recipes(&self.dir, &self.wiring, &groups)?;
+        recipes.extend(structures::recipes(&self.dir, &self.wiring, &structures)?);
+        self.structures = structures.into_iter().map(|structure| (structure, None)).collect();
+        let kept = self.children.keep(recipes, signal).await;
         self.describe().await;
         kept
     }
@@ -229,6 +254,10 @@ impl Supervisor {
 
     /// The active sites stop first, which is no reason to fail over.
     async fn announce_stop(&self) {
+        // Nor is the facility that happens to stop last to be named a survivor.
+        for (structure, _) in &self.structures {
+            self.tell(Change::StructureSurroundings(Key::of(structure), StructureSurroundings::default())).await;
+        }
         for (group, around) in &self.told {
             let restarting = around.addresses.keys().chain(around.sites.keys()).cloned().collect();
             self.tell(Change::Surroundings(Key::new(NAMESPACE, group), Surroundings { restarting, ..around.clone() }))
@@ -236,24 +265,25 @@ impl Supervisor {
         }
     }
 
-    /// Tells the engine where each replicator is, or why it is not.
+    /// Tells the engine where each replicator and facility is, or why it is not.
     async fn describe(&mut self) {
+        for (structure, told) in &mut self.structures {
+            let around = structures::surroundings(structure, &self.wiring, &mut self.children);
+            if told.replace(around.clone()).as_ref() != Some(&around) {
+                let _ = self.changes.send(Change::StructureSurroundings(Key::of(structure), around)).await;
+            }
+        }
         self.told.retain(|name, _| self.wiring.groups.contains_key(name));
         for (group, wired) in &self.wiring.groups {
             let mut around = Surroundings::default();
             for site in &wired.sites {
                 let (name, process) = (&site.name, replicator_name(group, &site.name));
-                if self.wiring.killed_sites.contains(name) {
-                    let message = format!("site {name} was killed; `site start {name}` brings it back");
-                    around.sites.insert(name.clone(), Obstacle::new(SITE_DOWN, message));
+                if let Some(outage) = self.wiring.outage(name) {
+                    around.sites.insert(name.clone(), outage);
                     continue;
                 }
                 around.addresses.insert(name.clone(), site.address_for(OPERATOR).to_string());
-                if let Some(why) = self.children.failure(&process) {
-                    around
-                        .sites
-                        .insert(name.clone(), Obstacle::new("ProcessFailed", format!("{process} failed: {why}")));
-                }
+                around.sites.extend(self.children.obstacle(&process).map(|obstacle| (name.clone(), obstacle)));
             }
             if self.told.get(group) != Some(&around) {
                 self.tell(Change::Surroundings(Key::new(NAMESPACE, group), around.clone())).await;

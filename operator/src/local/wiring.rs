@@ -1,8 +1,11 @@
 //! The ports and the faults of one run, which the supervisor writes and its children follow.
 
 use super::{BINDER, Dir, Error, OPERATOR, at, dir};
+use crate::{Obstacle, SITE_DOWN};
+use gemel_crds::DuplexedStructure;
+use kube::ResourceExt;
 use serde::{Deserialize, Serialize};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, btree_map::Entry};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::{ops::Range, path::PathBuf, time::Duration};
 use tokio::io::AsyncReadExt;
@@ -10,14 +13,18 @@ use tokio::net::{UnixListener, UnixStream};
 
 /// Below the range that Linux gives to outgoing connections, so that a killed site finds its port free again.
 const PORTS: Range<u16> = 10_000..32_000;
-/// Set in the supervisor's environment, it sends the binder and the operator through the link process as well, so
-/// that they can be cut off. That costs every write a hop.
+/// Set in the supervisor's environment, it sends the binder, the connectors and the operator through the link process
+/// as well, so that they can be cut off. That costs every write a hop.
 pub(super) const RELAY_ALL: &str = "GEMEL_RELAY_ALL";
+/// The role of connectors, and their name as one end of a cut.
+pub(super) const CONNECTOR: &str = "connector";
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Wiring {
     pub groups: BTreeMap<String, Group>,
+    #[serde(default)]
+    pub structures: BTreeMap<String, Structure>,
     pub killed_sites: BTreeSet<String>,
     pub link: Link,
 }
@@ -29,13 +36,21 @@ pub struct Group {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Structure {
+    pub uid: String,
+    pub sites: [Site; 2],
+    /// Where each connector takes clients.
+    pub connectors: Vec<SocketAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Site {
     pub name: String,
-    /// Where its replicator listens.
+    /// Where its replicator or facility listens.
     pub address: SocketAddr,
     /// Where the other site reaches it, through the link.
     pub relay: SocketAddr,
-    /// Where the binder and the operator reach it, by their names, if that too is through the link.
+    /// Where its other callers reach it, by their names, if that too is through the link.
     #[serde(default)]
     pub detours: BTreeMap<String, SocketAddr>,
 }
@@ -78,26 +93,66 @@ impl Wiring {
         Ok(())
     }
 
+    /// The two sites of each group and structure.
+    pub(super) fn site_pairs(&self) -> impl Iterator<Item = &[Site; 2]> {
+        self.groups.values().map(|group| &group.sites).chain(self.structures.values().map(|structure| &structure.sites))
+    }
+
+    /// Why nothing runs at a site, if it was killed.
+    pub(super) fn outage(&self, site: &str) -> Option<Obstacle> {
+        let message = || format!("site {site} was killed; `site start {site}` brings it back");
+        self.killed_sites.contains(site).then(|| Obstacle::new(SITE_DOWN, message()))
+    }
+
+    fn ports(&self) -> Ports {
+        let sites = self.site_pairs().flatten();
+        let sites = sites.flat_map(|site| site.detours.values().copied().chain([site.address, site.relay]));
+        Ports(sites.chain(self.structures.values().flat_map(|structure| structure.connectors.clone())).collect())
+    }
+
     pub(super) fn add(&mut self, group: &str, uid: &str, sites: [&str; 2]) -> Result<(), Error> {
-        let used = self
-            .groups
-            .values()
-            .flat_map(|group| &group.sites)
-            .flat_map(|site| site.detours.values().copied().chain([site.address, site.relay]));
-        let mut used: BTreeSet<_> = used.collect();
-        let mut free = || {
-            let candidates = std::iter::repeat_with(|| SocketAddr::from((Ipv4Addr::LOCALHOST, fastrand::u16(PORTS))));
-            let port =
-                candidates.take(1000).find(|&address| used.insert(address) && TcpListener::bind(address).is_ok());
-            port.ok_or_else(|| Error::Refused(format!("cannot listen on any port of 127.0.0.1 in {PORTS:?}")))
-        };
-        let callers = if std::env::var_os(RELAY_ALL).is_some() { &[BINDER, OPERATOR][..] } else { &[] };
-        let [first, second] = sites.map(|name| {
-            let detours = callers.iter().map(|&caller| Ok((caller.into(), free()?))).collect::<Result<_, Error>>()?;
-            Ok::<_, Error>(Site { name: name.into(), address: free()?, relay: free()?, detours })
-        });
-        self.groups.insert(group.into(), Group { uid: uid.into(), sites: [first?, second?] });
+        let sites = self.ports().for_sites(sites, BINDER)?;
+        self.groups.insert(group.into(), Group { uid: uid.into(), sites });
         Ok(())
+    }
+
+    /// Adds a structure, or changes its number of connectors.
+    pub(super) fn fit(&mut self, structure: &DuplexedStructure) -> Result<(), Error> {
+        let (mut ports, wanted) = (self.ports(), usize::from(structure.spec.connectors));
+        let wired = match self.structures.entry(structure.name_any()) {
+            Entry::Occupied(wired) => wired.into_mut(),
+            Entry::Vacant(vacant) => {
+                let sites = ports.for_sites(structure.spec.site_names(), CONNECTOR)?;
+                vacant.insert(Structure { uid: structure.uid().unwrap_or_default(), sites, connectors: Vec::new() })
+            }
+        };
+        wired.connectors.truncate(wanted);
+        while wired.connectors.len() < wanted {
+            wired.connectors.push(ports.free()?);
+        }
+        Ok(())
+    }
+}
+
+/// The addresses that are spoken for.
+struct Ports(BTreeSet<SocketAddr>);
+
+impl Ports {
+    fn free(&mut self) -> Result<SocketAddr, Error> {
+        let candidates = std::iter::repeat_with(|| SocketAddr::from((Ipv4Addr::LOCALHOST, fastrand::u16(PORTS))));
+        let port = candidates.take(1000).find(|&address| self.0.insert(address) && TcpListener::bind(address).is_ok());
+        port.ok_or_else(|| Error::Refused(format!("cannot listen on any port of 127.0.0.1 in {PORTS:?}")))
+    }
+
+    /// For two sites that the operator and `client` call.
+    fn for_sites(&mut self, names: [&str; 2], client: &str) -> Result<[Site; 2], Error> {
+        let callers = if std::env::var_os(RELAY_ALL).is_some() { &[client, OPERATOR][..] } else { &[] };
+        let [first, second] = names.map(|name| {
+            let detours =
+                callers.iter().map(|&caller| Ok((caller.into(), self.free()?))).collect::<Result<_, Error>>()?;
+            Ok::<_, Error>(Site { name: name.into(), address: self.free()?, relay: self.free()?, detours })
+        });
+        Ok([first?, second?])
     }
 }
 

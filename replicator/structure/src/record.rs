@@ -14,8 +14,11 @@ pub struct Record {
     pub revision: u64,
     /// Grows when a survivor is named, and when the sites change roles.
     pub epoch: Epoch,
+    /// The site that answers reads.
     pub active: String,
+    /// The other site.
     pub standby: String,
+    /// The active site's instance.
     pub active_instance: Id,
     /// The standby's instance, while it is known to hold every acknowledged command.
     pub standby_instance: Option<Id>,
@@ -24,7 +27,7 @@ pub struct Record {
     /// Whether both instances are gone.
     #[serde(default)]
     pub lost: bool,
-    /// While it stands, nothing else in the record changes.
+    /// Reserves the structure for a swap. A break ends the reservation, so that no client waits for a plan.
     pub swap: Option<Mark>,
 }
 
@@ -68,6 +71,8 @@ pub enum Refusal {
     Lost,
     #[error("site {0} still holds the data")]
     NotLost(String),
+    #[error("the facility at site {0} holds a newer record than the one stored")]
+    Outdated(String),
 }
 
 impl Record {
@@ -89,19 +94,20 @@ impl Record {
     }
 
     /// The change that the reports call for, if any: a survivor, a new standby, or the loss of both instances.
+    ///
+    /// It does not wait for a swap. If that has yet to be decided, it is backed out. If it has been, the result is
+    /// the same as that of a break just after the swap.
     pub fn advance(&self, reports: Reports) -> Option<Record> {
-        if self.swap.is_some() {
-            return None;
-        }
         let (active, standby) = (self.holder(&self.active, reports), self.holder(&self.standby, reports));
         // Only a side that has itself asked is named, so a report from just before a death names nobody.
-        if let Some(holder) = active.as_ref().or(standby.as_ref()).ok().filter(|holder| self.is_broken(holder)) {
+        if let Some(holder) = active.as_ref().or(standby.as_ref()).ok().filter(|holder| self.is_waiting(holder)) {
             return Some(self.led_by(holder));
         }
-        let gone = |site| reports.of(site).is_some_and(|report| report.fault.is_none() && !self.names(report));
+        // A report from before this record may predate the very instance that the record names.
+        let gone = |site| usable(site, reports).is_ok_and(|it| it.revision == self.revision && !self.names(it));
         let lost = gone(&self.active) && (self.standby_instance.is_none() || gone(&self.standby));
         if lost && !self.lost {
-            return Some(Record { lost, ..self.next() });
+            return Some(Record { lost, swap: None, ..self.next() });
         }
         let (active, standby) = (active.ok()?, usable(&self.standby, reports).ok()?);
         (self.standby_instance.is_none() && self.pairs(active, standby) && self.pairs(standby, active))
@@ -110,14 +116,18 @@ impl Record {
 
     /// Gives up the data of instances that are gone or do not answer, and goes on with a facility that does.
     pub fn acknowledge_loss(&self, reports: Reports) -> Result<Record, Refusal> {
-        self.unmarked()?;
-        if let Ok(holder) = self.holder(&self.active, reports).or(self.holder(&self.standby, reports)) {
+        if let Some(holder) = self.any_holder(reports) {
             return Err(Refusal::NotLost(holder.site.clone()));
         }
         // An instance that was left behind would bring back old locks and jobs, so the facility empties it.
         let fresh = usable(&self.active, reports).or_else(|why| usable(&self.standby, reports).or(Err(why)))?;
         let led = self.led_by(fresh);
         Ok(Record { active_instance: Id(format!("{}-{}", fresh.run.0, led.epoch)), ..led })
+    }
+
+    /// The report of a site that holds the data, if one answers.
+    pub fn any_holder<'a>(&self, reports: Reports<'a>) -> Option<&'a Report> {
+        self.holder(&self.active, reports).or(self.holder(&self.standby, reports)).ok()
     }
 
     pub fn phase(&self, reports: Reports) -> Phase {
@@ -146,6 +156,9 @@ impl Record {
     /// Whether either site could be lost now with no loss of data.
     pub fn protection(&self, reports: Reports) -> Result<(), Refusal> {
         self.service(reports)?;
+        if let Some(ahead) = reports.0.iter().find(|report| report.revision > self.revision) {
+            return Err(Refusal::Outdated(ahead.site.clone()));
+        }
         for site in [&self.standby, &self.active] {
             match &self.holder(site, reports)?.state {
                 State::Duplexed { .. } => {}
@@ -216,8 +229,9 @@ impl Record {
         if self.names(report) { Ok(report) } else { Err(Refusal::NoCopy(site.into())) }
     }
 
-    fn is_broken(&self, report: &Report) -> bool {
-        report.revision == self.revision && matches!(report.state, State::Broken { .. })
+    /// Whether a holder serves nothing until it is named. One that turns up after a loss undoes it.
+    fn is_waiting(&self, holder: &Report) -> bool {
+        holder.revision == self.revision && (self.lost || matches!(holder.state, State::Broken { .. }))
     }
 
     fn pairs(&self, one: &Report, other: &Report) -> bool {
@@ -234,6 +248,7 @@ impl Record {
             standby_instance: None,
             run: survivor.run.clone(),
             lost: false,
+            swap: None,
             ..self.next()
         }
     }

@@ -1,7 +1,9 @@
 mod automatic;
+mod facilities;
 mod losses;
 mod model;
 mod requests;
 mod scene;
 mod statuses;
+mod structures;
 mod swaps;

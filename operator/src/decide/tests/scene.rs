@@ -1,5 +1,6 @@
 //! Stored objects and the replicators' reports, which a test edits between decisions.
 
+use super::facilities::Structure;
 use crate::Surroundings;
 use crate::decide::{self, Now, Progress, Seen, loss, plan::Scope, roster::Roster};
 use gemel_control::{Fitness, Idle, Link, LogName, Orders, Record, Report, Reports, Ticket, VolumeReport, Vote};
@@ -124,6 +125,7 @@ pub struct Scene {
     pub plan: SwapPlan,
     pub rivals: Vec<SwapPlan>,
     pub groups: Vec<Group>,
+    pub structures: Vec<Structure>,
     pub progress: Progress,
     pub loss: Option<Loss>,
     pub stores_reports: bool,
@@ -145,6 +147,7 @@ impl Scene {
             plan: object("plan", json!({"groups": names})),
             rivals: Vec::new(),
             groups: names.iter().zip(modes).map(|(name, mode)| Group::new(name, mode)).collect(),
+            structures: Vec::new(),
             progress: Progress::default(),
             loss: None,
             stores_reports: true,
@@ -166,6 +169,7 @@ impl Scene {
         Scope {
             plan: &self.plan,
             groups: groups.collect(),
+            structures: self.structures.iter().map(Structure::entry).collect(),
             rivals: self.rivals.iter().collect(),
             loss: self.loss.as_ref(),
         }
@@ -188,7 +192,9 @@ impl Scene {
     pub fn step(&mut self, vote: Vote) {
         self.decide_plan();
         self.decide_groups();
+        self.decide_structures();
         self.groups.iter_mut().for_each(|group| group.obey(vote.clone()));
+        self.structures.iter_mut().for_each(Structure::obey);
     }
 
     /// Steps until nothing changes. No time passes.
@@ -215,7 +221,8 @@ impl Scene {
 
     pub fn snapshot(&self) -> Value {
         let groups: Vec<_> = self.groups.iter().map(|group| (&group.stored, &group.pairs, &group.reports)).collect();
-        json!([self.plan, self.loss, groups])
+        let structures: Vec<_> = self.structures.iter().map(|it| (&it.stored, &it.reports)).collect();
+        json!([self.plan, self.loss, groups, structures])
     }
 
     pub fn decision(&self) -> Option<Outcome> {

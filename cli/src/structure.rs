@@ -1,0 +1,75 @@
+//! `gemel password`, `gemel acknowledge-loss`, and what other commands say of structures.
+
+use crate::backend::Backend;
+use anyhow::{Context, Result, bail, ensure};
+use gemel_crds::{Auth, DuplexedStructure, Kind, KindName, PASSWORD_KEY, READY, Span, SwapPlan};
+use kube::ResourceExt;
+use serde_json::json;
+
+pub async fn password(backend: &impl Backend, name: &str) -> Result<()> {
+    let structure = backend.read::<DuplexedStructure>(name).await?;
+    ensure!(structure.spec.auth == Auth::Password, "structure {name} has no password: its spec.auth is None");
+    let secret = structure.status.and_then(|status| status.password_secret);
+    let secret = secret.with_context(|| format!("the operator has not made the password of structure {name} yet"))?;
+    say!("{}", String::from_utf8_lossy(&backend.secret(&secret, PASSWORD_KEY).await?).trim_end());
+    Ok(())
+}
+
+pub async fn acknowledge_loss(backend: &impl Backend, name: &str, force: bool, timeout: &Span) -> Result<()> {
+    let status = backend.read::<DuplexedStructure>(name).await?.status.unwrap_or_default();
+    let (Some(id), Some(before)) = (status.loss_id, status.record) else {
+        bail!("structure {name} reports no loss; its phase is {:?}", status.phase);
+    };
+    let holders = [Some(&before.active_instance), before.standby_instance.as_ref()];
+    ensure!(
+        before.lost || force,
+        "structure {name} is not Lost: a site that does not answer may still hold its data, and may still serve it; \
+         --force gives it up all the same"
+    );
+    backend.patch_spec(KindName::DuplexedStructure, name, json!({ "acknowledgeLoss": id })).await?;
+    let settled = backend.follow(name, timeout.duration(), |structure: DuplexedStructure| {
+        let serves = structure.holds(READY);
+        Ok(structure.status.filter(|status| serves && status.loss_id.is_none()).and_then(|status| status.record))
+    });
+    let waits = || format!("structure {name} does not serve after {timeout}; see `gemel status`");
+    let after = settled.await?.with_context(waits)?;
+    match holders.contains(&Some(&after.active_instance)) {
+        true => say!("site {} came back with the data of structure {name}, and nothing was given up", after.active),
+        false => say!("structure {name} goes on empty at site {}", after.active),
+    }
+    Ok(())
+}
+
+/// What the plan's structures would hold against a planned swap to `site`.
+pub async fn blockers(backend: &impl Backend, plan: &SwapPlan, site: &str) -> Result<Vec<String>> {
+    let mut lines = Vec::new();
+    for name in &plan.spec.structures {
+        let structure = backend.get(KindName::DuplexedStructure, name).await?;
+        let structure = structure.and_then(|object| serde_json::from_value::<DuplexedStructure>(object).ok());
+        let blocker = plan.status.iter().flat_map(|status| &status.blockers).find(|it| it.structure == *name);
+        let taken = blocker.is_some_and(|blocker| blocker.message.contains("belongs to plan"));
+        lines.extend(match structure {
+            Some(it) if !it.spec.site_names().contains(&site) => Some(format!("structure {name} has no site {site}")),
+            Some(it) if !taken && it.holds(READY) && it.record().is_some_and(|record| record.active == site) => None,
+            _ => blocker.map(|blocker| blocker.message.clone()),
+        });
+    }
+    Ok(lines)
+}
+
+/// How a client reaches a structure that is Ready.
+pub fn directions(structure: &DuplexedStructure) -> String {
+    let (name, spec) = (structure.name_any(), &structure.spec);
+    let endpoint = structure.status.as_ref().and_then(|status| status.endpoint.as_deref()).unwrap_or_default();
+    let scheme = if spec.tls.is_some() { "rediss" } else { "redis" };
+    let hint = if spec.auth == Auth::Password { format!("; `password {name}` prints its password") } else { "".into() };
+    format!("{scheme}://{endpoint} is structure {name}{hint}")
+}
+
+/// What stopping both facilities does to a structure, if that is worth a warning.
+pub fn warning_at_stop(structure: &DuplexedStructure) -> Option<String> {
+    let name = structure.name_any();
+    structure.spec.storage.is_none().then(|| {
+        format!("structure {name} has no spec.storage, so it will be Lost at the next `up`; see `acknowledge-loss`")
+    })
+}
