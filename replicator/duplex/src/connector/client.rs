@@ -1,0 +1,190 @@
+//! One client's commands, run in order.
+
+use super::batches::{BATCH_BYTES, BATCH_COMMANDS, Written};
+use super::hub::{Answered, Notice, Refusal, Request};
+use crate::messages::{Answer, Cause, Question, Replies, Tracking};
+use bytes::Bytes;
+use gemel_keyspace::{ClientId, Command, OUT_OF_MEMORY, Route};
+use std::pin::pin;
+use tokio::sync::{mpsc, oneshot};
+
+/// Others may take the room that a write has made, so it tries this often before it calls the structure full.
+const EVICTIONS: usize = 1024;
+
+/// Dropping it gives up its castout locks and its place in every queue.
+pub struct Client {
+    id: ClientId,
+    requests: mpsc::UnboundedSender<Request>,
+}
+
+impl Refusal {
+    fn reply(self) -> Bytes {
+        Bytes::from_static(match self {
+            Self::Lost => b"-LOST both instances of the structure are gone; the loss must be acknowledged\r\n",
+            Self::Unserved => b"-TRYAGAIN the structure has not served for 30 s; the command may or may not have run\r\n",
+        })
+    }
+}
+
+impl Client {
+    pub(super) fn new(id: ClientId, requests: mpsc::UnboundedSender<Request>) -> Self {
+        Self { id, requests }
+    }
+
+    pub fn id(&self) -> ClientId {
+        self.id
+    }
+
+    /// Runs a pipeline, and gives one reply for each command. A blocking command in it does not wait.
+    pub async fn run(&mut self, commands: Vec<Command>) -> Vec<Bytes> {
+        let mut replies = Vec::with_capacity(commands.len());
+        while replies.len() < commands.len() {
+            let rest = &commands[replies.len()..];
+            match self.step(&rest[..stretch(rest)]).await {
+                Ok(some) => {
+                    replies.extend(some.into_iter().zip(rest).map(|(it, of)| it.unwrap_or_else(|| of.timeout_reply())));
+                }
+                // The first may yet run, and nothing that follows it may run before it.
+                Err(refusal) => replies.resize(commands.len(), refusal.reply()),
+            }
+        }
+        replies
+    }
+
+    /// Runs a blocking command. It stops waiting when the client is `gone`.
+    pub async fn block(&mut self, command: Command, gone: impl Future<Output = ()>) -> Bytes {
+        let mut timeout = pin!(async {
+            match command.route() {
+                Route::Blocking { timeout: Some(timeout) } => tokio::time::sleep(timeout).await,
+                _ => std::future::pending().await,
+            }
+        });
+        let (mut gone, (notices, mut heard)) = (pin!(gone), mpsc::channel(4));
+        // Until the primary has had a look, the answer may be there for the taking.
+        let (mut has_looked, mut is_late) = (false, false);
+        self.send(Request::Wait { command: command.clone(), notices: notices.clone() });
+        let reply = loop {
+            if is_late && has_looked {
+                break None;
+            }
+            if !is_late {
+                tokio::select! {
+                    biased;
+                    () = &mut gone => break None,
+                    () = &mut timeout => {
+                        is_late = true;
+                        continue;
+                    }
+                    notice = heard.recv() => match notice {
+                        Some(Notice::Turn) => {}
+                        Some(Notice::Queued) => {
+                            has_looked = true;
+                            continue;
+                        }
+                        Some(Notice::Lost) | None => break Some(Refusal::Lost.reply()),
+                    },
+                }
+            }
+            match self.write_one(&command).await {
+                Ok(None) => self.send(Request::Wait { command: command.clone(), notices: notices.clone() }),
+                Ok(reply) => break reply,
+                Err(refusal) => break Some(refusal.reply()),
+            }
+            has_looked = true;
+        };
+        self.send(Request::Leave { client: self.id.number });
+        if let Some(withdrawal) = command.withdrawal().filter(|_| reply.is_none()) {
+            let _ = self.write_one(&withdrawal).await;
+        }
+        reply.unwrap_or_else(|| command.timeout_reply())
+    }
+
+    /// Begins, changes or ends the client's invalidations.
+    pub async fn track(&mut self, tracking: Option<Tracking>) {
+        // If this fails, the next primary is told anyway.
+        let _ = self.ask(Question::Track { client: self.id.number, tracking }).await;
+    }
+
+    /// Runs at least the first of the commands.
+    async fn step(&self, commands: &[Command]) -> Result<Replies, Refusal> {
+        let question = match commands {
+            [scan] if matches!(scan.route(), Route::Scan) => Some(Question::Resolve(scan.clone())),
+            _ if commands.iter().all(|it| matches!(it.route(), Route::Read)) => Some(Question::Read(commands.to_vec())),
+            _ => None,
+        };
+        if let Some(question) = question {
+            match self.ask(question).await? {
+                Answer::Run(resolved) => return Ok(vec![self.write_one(&resolved).await?]),
+                Answer::Replies(replies) if replies.is_empty() => {}
+                Answer::Replies(replies) => return Ok(replies.into_iter().map(Some).collect()),
+            }
+        }
+        if commands.len() > 1
+            && let Ok(replies) = self.write(commands.to_vec()).await?
+        {
+            return Ok(replies);
+        }
+        let mut replies = Replies::new();
+        for command in commands {
+            match self.write_one(command).await {
+                Ok(reply) => replies.push(reply),
+                Err(refusal) if replies.is_empty() => return Err(refusal),
+                Err(refusal) => return Ok([replies, vec![Some(refusal.reply())]].concat()),
+            }
+        }
+        Ok(replies)
+    }
+
+    /// Runs one command on both sides, and evicts what it must to make room.
+    async fn write_one(&self, command: &Command) -> Result<Option<Bytes>, Refusal> {
+        for _ in 0..EVICTIONS {
+            match self.write(vec![command.clone()]).await? {
+                Ok(mut replies) => return Ok(replies.remove(0)),
+                Err(Cause::Failed(reply)) => return Ok(Some(reply)),
+                Err(Cause::Retry) => {}
+                Err(Cause::Full { needed_bytes }) => match self.ask(Question::Evict(needed_bytes)).await? {
+                    Answer::Run(eviction) => drop(self.write(vec![eviction]).await?),
+                    Answer::Replies(_) => break,
+                },
+            }
+        }
+        Ok(Some(Bytes::from(OUT_OF_MEMORY)))
+    }
+
+    async fn write(&self, commands: Vec<Command>) -> Result<Result<Replies, Cause>, Refusal> {
+        let (count, (done, written)) = (commands.len(), oneshot::channel());
+        self.send(Request::Write { client: self.id.number, commands, done });
+        match written.await {
+            Ok(Written::Done(replies)) if replies.len() == count => Ok(Ok(replies)),
+            Ok(Written::Halted(cause)) => Ok(Err(cause)),
+            Ok(Written::Refused(refusal)) => Err(refusal),
+            Ok(Written::Done(_)) | Err(_) => Err(Refusal::Unserved),
+        }
+    }
+
+    async fn ask(&self, question: Question) -> Answered {
+        let (done, answered) = oneshot::channel();
+        self.send(Request::Query { client: self.id.number, question, done });
+        answered.await.unwrap_or(Err(Refusal::Unserved))
+    }
+
+    fn send(&self, request: Request) {
+        let _ = self.requests.send(request);
+    }
+}
+
+impl Drop for Client {
+    fn drop(&mut self) {
+        self.send(Request::Close { client: self.id.number });
+    }
+}
+
+/// How many of the commands can go together. It is at least one.
+fn stretch(commands: &[Command]) -> usize {
+    let mut bytes = 0;
+    let fits = |command: &&Command| {
+        bytes += command.bytes();
+        bytes <= BATCH_BYTES && !command.is_slow() && !matches!(command.route(), Route::Scan)
+    };
+    commands.iter().take(BATCH_COMMANDS).take_while(fits).count().max(1)
+}

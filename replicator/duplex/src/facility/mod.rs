@@ -1,0 +1,257 @@
+//! A facility: one instance, and all that it does with its peer, the connectors and the operator.
+//!
+//! ```text
+//!   Stopped ── named survivor ──> Waiting ── leases over ──> Alone ── copy sent ──┐
+//!    ^   └──── asks for a copy ──> Receiving ── copy received ──> Duplexed <──────┘
+//!    └──────────────────────────────── a break ──────────────────────┘
+//! ```
+//!
+//! A facility that has been duplexed in an epoch never serves alone in it again. That is why its peer can be named.
+
+mod clock;
+mod commands;
+mod copy;
+mod orders;
+mod outbox;
+mod pairing;
+mod primary;
+mod tracking;
+mod waiters;
+
+pub use clock::TICK;
+pub use outbox::Output;
+
+use crate::entry::Loader;
+use crate::instance::Instance;
+use crate::log::Recovered;
+use crate::messages::{ToConnector, ToFacility, ToPeer, View};
+use crate::{MILLISECOND, Micros, SECOND};
+use clock::Clock;
+use copy::Copy;
+use gemel_control::Epoch;
+use gemel_structure::{Counters, Id, Orders};
+use outbox::Outbox;
+use pairing::Pairing;
+use primary::Primary;
+use std::collections::BTreeMap;
+
+/// The number of a connection. None is used twice.
+pub type LinkId = u64;
+
+const REPORT_EVERY: Micros = 200 * MILLISECOND;
+/// A retry slot is kept for this long, and a command is let in for half of it.
+const SLOT_LIFE: Micros = 600 * SECOND;
+
+pub enum Input {
+    Tick { wall_ms: u64 },
+    Orders(Orders),
+    /// The last [`Output::Log`] is durable.
+    Logged,
+    PeerOpened(LinkId),
+    Peer(LinkId, ToPeer),
+    ConnectorOpened { connector: u64, link: LinkId },
+    Connector(u64, ToFacility),
+    Closed(LinkId),
+}
+
+/// Whether a facility has a log, and what was in it.
+pub enum Storage {
+    None,
+    Blank,
+    Recovered(Recovered),
+}
+
+enum Standing {
+    Stopped { cause: String },
+    Receiving { epoch: Epoch, source: Id, loader: Loader },
+    Waiting,
+    Alone { term: u64, copy: Option<Copy> },
+    Duplexed(Box<Pairing>),
+}
+
+/// The link to the peer. It carries at most one copy, and the pairing that follows.
+struct Peer {
+    link: LinkId,
+    /// The epoch in which this side has asked for a copy.
+    asked: Option<Epoch>,
+    /// What the peer has asked for.
+    wants: Option<(Epoch, Id)>,
+}
+
+pub struct Facility {
+    site: String,
+    run: Id,
+    random: fastrand::Rng,
+    clock: Clock,
+    orders: Option<Orders>,
+    instance: Instance,
+    standing: Standing,
+    primary: Option<Primary>,
+    peer: Option<Peer>,
+    /// Until when the peer may serve reads.
+    granted_until: Micros,
+    connectors: BTreeMap<u64, LinkId>,
+    shown: View,
+    reported_at: Micros,
+    counters: Counters,
+    out: Outbox,
+}
+
+impl Facility {
+    /// Its steady clock starts at 0.
+    pub fn new(site: String, mut instance: Instance, storage: Storage, wall_ms: u64, seed: u64) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let run = name(&mut random);
+        if !matches!(storage, Storage::Recovered(_)) {
+            instance.empty(name(&mut random));
+        }
+        Self {
+            site,
+            run,
+            random,
+            clock: Clock::new(instance.level_clocks(wall_ms)),
+            orders: None,
+            instance,
+            standing: Standing::Stopped { cause: "it has restarted".into() },
+            primary: None,
+            peer: None,
+            granted_until: 0,
+            connectors: BTreeMap::new(),
+            shown: View::default(),
+            reported_at: 0,
+            counters: Counters::default(),
+            out: Outbox::new(storage),
+        }
+    }
+
+    /// `now` must have been read after the input arrived, as leases rest on it.
+    pub fn handle(&mut self, input: Input, now: Micros) {
+        self.clock.advance(now);
+        match input {
+            Input::Tick { wall_ms } => self.tick(wall_ms),
+            Input::Orders(orders) => self.obey(orders),
+            Input::Logged => self.out.logged(),
+            Input::PeerOpened(link) => {
+                self.drop_peer("the peer has dialed again");
+                self.peer = Some(Peer { link, asked: None, wants: None });
+            }
+            Input::Peer(link, message) if self.is_peer(link) => self.hear_peer(message),
+            Input::Peer(..) => {}
+            Input::Closed(link) if self.is_peer(link) => self.drop_peer("the link to the peer has ended"),
+            Input::Closed(link) => self.drop_connector(link),
+            Input::ConnectorOpened { connector, link } => {
+                if let Some(&old) = self.connectors.get(&connector) {
+                    self.drop_connector(old);
+                }
+                self.connectors.insert(connector, link);
+                self.tell(connector, ToConnector::View { view: self.shown.clone(), clock_ms: self.clock.millis() });
+            }
+            Input::Connector(_, ToFacility::Submit(submit)) => self.submit(submit),
+            Input::Connector(_, ToFacility::Forget(round)) => self.instance.forget_replies(round),
+            Input::Connector(connector, message) => self.serve(connector, message),
+        }
+        self.take_office();
+        self.tend_copy();
+        if self.view() != self.shown {
+            self.shown = self.view();
+            self.tell_all(&ToConnector::View { view: self.shown.clone(), clock_ms: self.clock.millis() });
+        }
+    }
+
+    pub fn poll(&mut self) -> Option<Output> {
+        if self.out.is_snapshot_due(self.instance.keyspace.used_bytes()) {
+            let prepared = if let Standing::Duplexed(pairing) = &self.standing { pairing.prepared() } else { vec![] };
+            self.out.roll(&self.instance, prepared);
+        }
+        self.out.poll(&self.instance, self.clock.awake())
+    }
+
+    fn tick(&mut self, wall_ms: u64) {
+        self.clock.tick(self.primary.is_some().then_some(wall_ms));
+        self.out.hurry();
+        self.watch_peer();
+        self.watch_copy();
+        self.do_chores();
+        if self.clock.now() >= self.reported_at + REPORT_EVERY {
+            self.reported_at = self.clock.now();
+            let oldest = (self.clock.millis() * MILLISECOND).saturating_sub(SLOT_LIFE);
+            self.instance.forget_before(oldest);
+            if let Standing::Duplexed(pairing) = &mut self.standing {
+                pairing.signals.forget_before(oldest);
+            }
+            let report = serde_json::to_vec(&self.report()).expect("a report has only text for keys");
+            self.tell_all(&ToConnector::Report(report.into()));
+            self.tell_all(&ToConnector::View { view: self.shown.clone(), clock_ms: self.clock.millis() });
+        }
+    }
+
+    fn term(&self) -> Option<u64> {
+        match &self.standing {
+            Standing::Alone { term, .. } => Some(*term),
+            Standing::Duplexed(pairing) => Some(pairing.term),
+            _ => None,
+        }
+    }
+
+    fn view(&self) -> View {
+        let record = self.orders.as_ref().map(|orders| &orders.record);
+        View {
+            epoch: record.map(|record| record.epoch).max(self.instance.served_in).unwrap_or_default(),
+            revision: record.map_or(0, |record| record.revision),
+            lost: record.is_some_and(|record| record.lost),
+            term: self.term(),
+            alone: matches!(self.standing, Standing::Alone { .. }),
+            reign: self.primary.as_ref().map(|primary| primary.reign),
+        }
+    }
+
+    fn break_after(&self) -> Micros {
+        self.orders.as_ref().map_or(0, |orders| orders.break_after_millis * MILLISECOND)
+    }
+
+    fn is_peer(&self, link: LinkId) -> bool {
+        self.peer.as_ref().is_some_and(|peer| peer.link == link)
+    }
+
+    /// Ends the link to the peer, and whatever was going on over it.
+    fn drop_peer(&mut self, cause: &str) {
+        if let Some(peer) = self.peer.take() {
+            self.out.send_now(Output::Close(peer.link));
+        }
+        match &mut self.standing {
+            Standing::Stopped { .. } | Standing::Waiting => {}
+            Standing::Receiving { .. } => self.standing = Standing::Stopped { cause: cause.into() },
+            Standing::Alone { .. } => self.end_copy(),
+            Standing::Duplexed(_) => self.break_duplexing(cause),
+        }
+    }
+
+    fn drop_connector(&mut self, link: LinkId) {
+        self.out.send_now(Output::Close(link));
+        let Some((&connector, _)) = self.connectors.iter().find(|(_, its)| **its == link) else { return };
+        self.connectors.remove(&connector);
+        self.forget_connector(connector);
+    }
+
+    fn tell(&mut self, connector: u64, message: ToConnector) {
+        if let Some(&link) = self.connectors.get(&connector) {
+            self.out.send(Output::Connector(link, message));
+        }
+    }
+
+    fn tell_all(&mut self, message: &ToConnector) {
+        for &link in self.connectors.values() {
+            self.out.send(Output::Connector(link, message.clone()));
+        }
+    }
+
+    fn tell_peer(&mut self, message: ToPeer) {
+        if let Some(peer) = &self.peer {
+            self.out.send(Output::Peer(peer.link, message));
+        }
+    }
+}
+
+fn name(random: &mut fastrand::Rng) -> Id {
+    Id(format!("{:016x}", random.u64(..)))
+}
