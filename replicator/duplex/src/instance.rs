@@ -20,6 +20,7 @@ pub struct Instance {
     results: BTreeMap<Slot, (Round, Replies)>,
     /// When each shard was last latched for a commit. A command that waited must not run at an earlier time.
     shard_clocks_ms: Vec<u64>,
+    /// The latest time at which anything was committed.
     latest_ms: u64,
 }
 
@@ -46,15 +47,6 @@ impl Instance {
     pub fn resize(&mut self, size_bytes: u64) {
         self.size_bytes = size_bytes;
         self.keyspace.resize(size_bytes);
-    }
-
-    pub fn size_bytes(&self) -> u64 {
-        self.size_bytes
-    }
-
-    /// The latest time at which anything was committed.
-    pub fn latest_ms(&self) -> u64 {
-        self.latest_ms
     }
 
     pub fn note_clock(&mut self, clock_ms: u64) {

@@ -11,8 +11,6 @@ use std::collections::BTreeMap;
 
 /// An answer ends with the reply that takes it past this.
 const ANSWER_BYTES: usize = 1 << 20;
-/// Eviction frees this part of the size as well, so that a full cache does not evict for every write.
-const HEADROOM_PARTS: u64 = 64;
 const CHORE_TIMEOUT: Micros = SECOND;
 const SWEEP_EVERY: Micros = 250 * MILLISECOND;
 /// The clients of a connector that has been away for this long are gone.
@@ -46,8 +44,12 @@ impl Facility {
                 self.tell(connector, ToConnector::Answer { ticket, answer });
             }
             ToFacility::Wait { since, command } => {
-                let client = command.client.number;
-                if !self.instance.keyspace.ready(&command, self.clock.millis()) {
+                let (client, now_ms) = (command.client.number, self.clock.millis());
+                if !self.instance.keyspace.ready(&command, now_ms) {
+                    // One that would only get an error has nothing to wait for.
+                    if self.instance.keyspace.read(&command, now_ms).is_some() {
+                        return self.tell(connector, ToConnector::Turn { client });
+                    }
                     self.tell(connector, ToConnector::Queued { client });
                 }
                 let keys = self.primary.as_mut().map(|primary| primary.waiters.wait(since, command));
@@ -130,10 +132,7 @@ impl Facility {
                 Ok(resolved) => Answer::Run(resolved),
                 Err(reply) => Answer::Replies(vec![reply]),
             },
-            // What could not fit in an empty structure must not empty it.
-            Question::Evict(bytes) if bytes > self.instance.keyspace.used_bytes() => Answer::Replies(Vec::new()),
             Question::Evict(bytes) => {
-                let bytes = bytes + self.instance.size_bytes() / HEADROOM_PARTS;
                 self.instance.keyspace.eviction(bytes, now_ms).map_or(Answer::Replies(Vec::new()), Answer::Run)
             }
             Question::Track { client, tracking } => {
