@@ -27,7 +27,9 @@ impl Control {
     pub async fn call(&mut self, request: &Request) -> Result<Report, Error> {
         let mut connection = match self.idle.take() {
             Some(kept) => kept,
-            None => connect(&self.tls, &self.namespace, &self.structure, &self.address, FacilityPurpose::Control).await?,
+            None => {
+                connect(&self.tls, &self.namespace, &self.structure, &self.address, FacilityPurpose::Control).await?
+            }
         };
         connection.send(request).await?;
         let report = connection.receive().await?;

@@ -23,10 +23,19 @@ pub struct Change {
 
 #[derive(Clone, Debug)]
 pub enum Entry {
-    Begin { instance: String, clock_ms: u64 },
-    Shard { number: u32, dump: Bytes },
+    Begin {
+        instance: String,
+        clock_ms: u64,
+    },
+    Shard {
+        number: u32,
+        dump: Bytes,
+    },
     /// What a retry slot holds.
-    Result { round: Round, replies: Replies },
+    Result {
+        round: Round,
+        replies: Replies,
+    },
     /// An encoded [`Change`], which the peer may be told of. It is committed at recovery unless it was backed out.
     Prepared(Bytes),
     Committed(Slot),

@@ -60,7 +60,13 @@ impl Instance {
         self.latest_ms
     }
 
-    pub fn prepare(&mut self, round: Round, commands: &[Command], latches: &[u32], at_ms: u64) -> Result<Change, Cause> {
+    pub fn prepare(
+        &mut self,
+        round: Round,
+        commands: &[Command],
+        latches: &[u32],
+        at_ms: u64,
+    ) -> Result<Change, Cause> {
         let clock_ms = latches.iter().map(|&shard| self.shard_clocks_ms[shard as usize]).fold(at_ms, u64::max);
         match self.keyspace.prepare(commands, clock_ms) {
             Ok(Prepared { replies, edits }) => Ok(Change { round, clock_ms, replies, edits }),
@@ -95,7 +101,8 @@ impl Instance {
     }
 
     pub fn forget_replies(&mut self, round: Round) {
-        if let Some((_, replies)) = self.results.get_mut(&round.slot).filter(|(last, _)| last.sequence == round.sequence)
+        if let Some((_, replies)) =
+            self.results.get_mut(&round.slot).filter(|(last, _)| last.sequence == round.sequence)
         {
             *replies = Replies::new();
         }

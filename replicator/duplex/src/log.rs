@@ -74,7 +74,10 @@ impl Log {
     /// Reads the log into `instance`. A log that cannot be read is left as it is.
     pub fn open(folder: &Path, instance: &mut Instance) -> Result<(Self, Option<Recovered>), Error> {
         let held = at(folder, fs::create_dir_all(folder).and_then(|()| File::open(folder)))?;
-        at(folder, held.try_lock().map_err(|error| io::Error::other(format!("another facility has it open: {error}"))))?;
+        at(
+            folder,
+            held.try_lock().map_err(|error| io::Error::other(format!("another facility has it open: {error}"))),
+        )?;
         let mut log = Self { folder: folder.into(), held, tail: None };
         let (mut loader, mut bytes, mut rolled) = (Loader::default(), 0, false);
         for name in [LOG, NEXT] {
@@ -87,7 +90,9 @@ impl Log {
             while let Some(mut body) = tail.next_batch()? {
                 let length = body.len();
                 while !body.is_empty() {
-                    Entry::get(&mut body).and_then(|entry| loader.apply(instance, entry)).map_err(|_| tail.damaged())?;
+                    Entry::get(&mut body)
+                        .and_then(|entry| loader.apply(instance, entry))
+                        .map_err(|_| tail.damaged())?;
                 }
                 tail.end += (HEADER_BYTES + length) as u64;
             }

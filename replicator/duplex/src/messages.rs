@@ -44,7 +44,10 @@ pub enum Question {
     Resolve(Command),
     /// Asks for a command that frees this many bytes.
     Evict(u64),
-    Track { client: u64, tracking: Option<Tracking> },
+    Track {
+        client: u64,
+        tracking: Option<Tracking>,
+    },
 }
 
 #[derive(Clone, Debug)]
@@ -60,11 +63,21 @@ pub enum ToFacility {
     Submit(Submit),
     /// The round's replies have arrived, and are too large to keep until the slot's next use.
     Forget(Round),
-    Query { ticket: u64, question: Question },
+    Query {
+        ticket: u64,
+        question: Question,
+    },
     /// Queues a blocking command, or ends its turn. The lowest `since` is first.
-    Wait { since: u64, command: Command },
-    Leave { client: u64 },
-    Gone { client: u64 },
+    Wait {
+        since: u64,
+        command: Command,
+    },
+    Leave {
+        client: u64,
+    },
+    Gone {
+        client: u64,
+    },
     ChoreDone,
 }
 
@@ -73,7 +86,9 @@ pub enum ToFacility {
 pub enum Cause {
     /// It gave way or was not answered, or the peer halted it.
     Retry,
-    Full { needed_bytes: u64 },
+    Full {
+        needed_bytes: u64,
+    },
     Failed(Bytes),
 }
 
@@ -98,39 +113,82 @@ pub struct View {
 
 #[derive(Clone, Debug)]
 pub enum ToConnector {
-    View { view: View, clock_ms: u64 },
+    View {
+        view: View,
+        clock_ms: u64,
+    },
     /// As JSON.
     Report(Bytes),
-    Verdict { term: u64, round: Round, verdict: Verdict },
-    Answer { ticket: u64, answer: Answer },
+    Verdict {
+        term: u64,
+        round: Round,
+        verdict: Verdict,
+    },
+    Answer {
+        ticket: u64,
+        answer: Answer,
+    },
     /// The blocking command cannot be answered yet.
-    Queued { client: u64 },
+    Queued {
+        client: u64,
+    },
     /// The blocking command is to be run now.
-    Turn { client: u64 },
-    Invalidate { client: u64, what: Invalidation },
+    Turn {
+        client: u64,
+    },
+    Invalidate {
+        client: u64,
+        what: Invalidation,
+    },
     /// A command that the primary has decided on, to be run like any other.
     Chore(Command),
     /// To be answered with `Gone`, if it is.
-    IsPresent { client: u64 },
+    IsPresent {
+        client: u64,
+    },
 }
 
 #[derive(Clone, Debug)]
 pub enum ToPeer {
-    Signal { round: Round, signal: Signal },
+    Signal {
+        round: Round,
+        signal: Signal,
+    },
     /// Also asks for a lease from the sender's time `stamp`. The primary's clock is the structure's.
-    Beat { stamp: u64, lease_micros: u64, clock_ms: Option<u64> },
-    Grant { until: u64 },
+    Beat {
+        stamp: u64,
+        lease_micros: u64,
+        clock_ms: Option<u64>,
+    },
+    Grant {
+        until: u64,
+    },
     /// The sender has stopped being the primary.
-    Handover { epoch: Epoch },
+    Handover {
+        epoch: Epoch,
+    },
     /// Asks for a copy, which is to have this name.
-    Ask { epoch: Epoch, instance: String },
+    Ask {
+        epoch: Epoch,
+        instance: String,
+    },
     /// Begins a copy of the instance of this name.
-    Copy { epoch: Epoch, instance: String },
+    Copy {
+        epoch: Epoch,
+        instance: String,
+    },
     Entry(Bytes),
-    Probe { sent_bytes: u64 },
-    Probed { sent_bytes: u64 },
+    Probe {
+        sent_bytes: u64,
+    },
+    Probed {
+        sent_bytes: u64,
+    },
     /// The copy is whole. Every command from here on is duplexed.
-    Pair { term: u64, clock_ms: u64 },
+    Pair {
+        term: u64,
+        clock_ms: u64,
+    },
 }
 
 wire_struct!(Tracking { broadcast_prefixes, no_loop });

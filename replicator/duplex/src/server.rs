@@ -68,7 +68,8 @@ pub async fn run_facility(config: FacilityConfig) -> Result<(), Error> {
             let config = config.clone();
             move || open(&config)
         });
-        let opened = if config.storage.is_some() { excuse(&config, &fault, &mut events, opening).await } else { opening.await };
+        let opened =
+            if config.storage.is_some() { excuse(&config, &fault, &mut events, opening).await } else { opening.await };
         let error = match opened.expect("reading a log does not panic") {
             Ok((facility, log)) => Server::run(facility, log, &mut events).await,
             Err(error) => error,
@@ -162,15 +163,19 @@ impl Server {
             }
             Event::Opened(link, connector, end) => {
                 self.links.insert(link, (connector, end));
-                self.handle(connector.map_or(Input::PeerOpened(link), |connector| Input::ConnectorOpened { connector, link }));
+                self.handle(
+                    connector.map_or(Input::PeerOpened(link), |connector| Input::ConnectorOpened { connector, link }),
+                );
             }
             Event::Piece(id, piece) => {
                 let inputs: Result<Vec<_>, _> = match self.links.get_mut(&id) {
                     None => return,
-                    Some((None, link)) => link.receive(&piece).map(|all| all.into_iter().map(|it| Input::Peer(id, it)).collect()),
-                    Some((Some(connector), link)) => {
-                        link.receive(&piece).map(|all| all.into_iter().map(|it| Input::Connector(*connector, it)).collect())
+                    Some((None, link)) => {
+                        link.receive(&piece).map(|all| all.into_iter().map(|it| Input::Peer(id, it)).collect())
                     }
+                    Some((Some(connector), link)) => link
+                        .receive(&piece)
+                        .map(|all| all.into_iter().map(|it| Input::Connector(*connector, it)).collect()),
                 };
                 let inputs = inputs.unwrap_or_else(|malformed| {
                     tracing::warn!("closing a link that has sent a {malformed}");
@@ -193,7 +198,9 @@ impl Server {
         while let Some(output) = self.facility.poll() {
             match output {
                 Output::Peer(id, message) => self.links.get_mut(&id).into_iter().for_each(|it| it.1.send(&message)),
-                Output::Connector(id, message) => self.links.get_mut(&id).into_iter().for_each(|it| it.1.send(&message)),
+                Output::Connector(id, message) => {
+                    self.links.get_mut(&id).into_iter().for_each(|it| it.1.send(&message))
+                }
                 Output::Close(id) => drop(self.links.remove(&id)),
                 Output::Log(jobs) => drop(self.jobs.send(jobs)),
             }

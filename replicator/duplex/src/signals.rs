@@ -33,9 +33,13 @@ pub struct Round {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Signal {
     /// The command runs at the later of the two sides' times.
-    ReadyToExecute { clock_ms: u64 },
+    ReadyToExecute {
+        clock_ms: u64,
+    },
     /// With a hash of the replies and the edits.
-    ReadyToComplete { result: u64 },
+    ReadyToComplete {
+        result: u64,
+    },
     Halt,
     RequestForSuppression,
     SuppressionAccepted,
@@ -56,7 +60,10 @@ wire_enum!(Signal {
 pub enum Action {
     Send(Round, Signal),
     /// Work out the result, and call [`Signals::executed`] or [`Signals::halt`] before anything else.
-    Execute { round: Round, clock_ms: u64 },
+    Execute {
+        round: Round,
+        clock_ms: u64,
+    },
     Commit(Round),
     BackOut(Round),
     Break(&'static str),
@@ -68,9 +75,13 @@ enum Stage {
     Absent,
     Announced,
     Latching,
-    Ready { result: u64 },
+    Ready {
+        result: u64,
+    },
     /// Ready, and has asked for suppression.
-    Yielding { result: u64 },
+    Yielding {
+        result: u64,
+    },
     /// Backed out. It is remembered, as the command or the peer's signals may still come.
     Out,
 }
@@ -229,7 +240,8 @@ impl Signals {
     }
 
     fn start(&mut self, round: Round) {
-        if let Some(turn) = self.turn(round).filter(|turn| turn.stage == Stage::Announced && turn.twin != Twin::Silent) {
+        if let Some(turn) = self.turn(round).filter(|turn| turn.stage == Stage::Announced && turn.twin != Twin::Silent)
+        {
             turn.stage = Stage::Latching;
             self.latching.insert(round);
         }
@@ -264,7 +276,8 @@ impl Signals {
     }
 
     fn complete(&mut self, round: Round) {
-        let Some(&mut Turn { stage: Stage::Ready { result } | Stage::Yielding { result }, twin, .. }) = self.turn(round)
+        let Some(&mut Turn { stage: Stage::Ready { result } | Stage::Yielding { result }, twin, .. }) =
+            self.turn(round)
         else {
             return;
         };

@@ -148,7 +148,11 @@ impl Model for Duplex {
     type Action = Step;
 
     fn init_states(&self) -> Vec<State> {
-        vec![State { commands: vec![Command::default(); self.commands.len()], mishaps: self.mishaps, ..State::default() }]
+        vec![State {
+            commands: vec![Command::default(); self.commands.len()],
+            mishaps: self.mishaps,
+            ..State::default()
+        }]
     }
 
     fn actions(&self, state: &State, steps: &mut Vec<Step>) {
@@ -211,8 +215,12 @@ impl Model for Duplex {
                 model.progress(state, &mut steps);
                 state.is_done() || !steps.is_empty()
             }),
-            Property::always("the most urgent command never gives way", |_, state: &State| state.news != News::UrgentGaveWay),
-            Property::always("no signal is taken for a fault", |_, state: &State| state.sides.iter().all(|it| !it.has_broken)),
+            Property::always("the most urgent command never gives way", |_, state: &State| {
+                state.news != News::UrgentGaveWay
+            }),
+            Property::always("no signal is taken for a fault", |_, state: &State| {
+                state.sides.iter().all(|it| !it.has_broken)
+            }),
             Property::sometimes("all commit", |_, state: &State| state.is_done()),
             Property::sometimes("a suppression is accepted", |_, state: &State| state.news == News::Suppressed),
         ];

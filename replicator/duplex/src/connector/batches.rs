@@ -143,12 +143,17 @@ impl<T> Batches<T> {
                 }
                 let mut replies = replies.into_iter();
                 for job in jobs {
-                    self.ended.push_back((job.owner, Written::Done(replies.by_ref().take(job.commands.len()).collect())));
+                    self.ended
+                        .push_back((job.owner, Written::Done(replies.by_ref().take(job.commands.len()).collect())));
                 }
             }
-            Verdict::BackedOut(cause) if jobs.len() == 1 => self.ended.push_back((jobs.remove(0).owner, Written::Halted(cause))),
+            Verdict::BackedOut(cause) if jobs.len() == 1 => {
+                self.ended.push_back((jobs.remove(0).owner, Written::Halted(cause)))
+            }
             // Only the job that is to blame may fail.
-            Verdict::BackedOut(_) => jobs.into_iter().rev().for_each(|job| self.queue.push_front(Job { solo: true, ..job })),
+            Verdict::BackedOut(_) => {
+                jobs.into_iter().rev().for_each(|job| self.queue.push_front(Job { solo: true, ..job }))
+            }
         }
     }
 

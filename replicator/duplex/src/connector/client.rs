@@ -21,7 +21,9 @@ impl Refusal {
     fn reply(self) -> Bytes {
         Bytes::from_static(match self {
             Self::Lost => b"-LOST both instances of the structure are gone; the loss must be acknowledged\r\n",
-            Self::Unserved => b"-TRYAGAIN the structure has not served for 30 s; the command may or may not have run\r\n",
+            Self::Unserved => {
+                b"-TRYAGAIN the structure has not served for 30 s; the command may or may not have run\r\n"
+            }
         })
     }
 }

@@ -30,13 +30,31 @@ pub enum Notice {
 }
 
 pub enum Request {
-    Open { client: u64, invalidations: mpsc::Sender<Invalidation> },
-    Close { client: u64 },
-    Write { client: u64, commands: Vec<Command>, done: oneshot::Sender<Written> },
-    Query { client: u64, question: Question, done: oneshot::Sender<Answered> },
+    Open {
+        client: u64,
+        invalidations: mpsc::Sender<Invalidation>,
+    },
+    Close {
+        client: u64,
+    },
+    Write {
+        client: u64,
+        commands: Vec<Command>,
+        done: oneshot::Sender<Written>,
+    },
+    Query {
+        client: u64,
+        question: Question,
+        done: oneshot::Sender<Answered>,
+    },
     /// Queues a blocking command, or ends its turn.
-    Wait { command: Command, notices: mpsc::Sender<Notice> },
-    Leave { client: u64 },
+    Wait {
+        command: Command,
+        notices: mpsc::Sender<Notice>,
+    },
+    Leave {
+        client: u64,
+    },
 }
 
 pub enum Input {
@@ -181,7 +199,8 @@ impl Hub {
                 }
                 self.tickets += 1;
                 self.tell_primary(ToFacility::Query { ticket: self.tickets, question: question.clone() });
-                self.queries.insert(self.tickets, Query { question, deadline, caller: Caller { client, primaries, done } });
+                self.queries
+                    .insert(self.tickets, Query { question, deadline, caller: Caller { client, primaries, done } });
             }
             Request::Wait { command, notices } => {
                 let client = command.client.number;
@@ -207,7 +226,9 @@ impl Hub {
                 self.reroute();
             }
             ToConnector::Report(json) => self.reports[side] = Some(Bytes::copy_from_slice(&json)),
-            ToConnector::Verdict { term, round, verdict } => self.batches.hear(side, term, round, verdict, &mut self.out),
+            ToConnector::Verdict { term, round, verdict } => {
+                self.batches.hear(side, term, round, verdict, &mut self.out)
+            }
             ToConnector::Answer { ticket, answer } => {
                 if let Some(query) = self.queries.remove(&ticket) {
                     self.answer(query.caller, Ok(answer));
@@ -237,10 +258,13 @@ impl Hub {
         self.primaries += 1;
         self.sessions.values().for_each(|session| session.invalidate(Invalidation::Everything));
         let Some((side, _)) = self.route.primary else { return };
-        let tracks = self.sessions.iter().filter(|(_, it)| it.tracking.is_some()).map(|(&client, session)| {
-            ToFacility::Query { ticket: NO_TICKET, question: Question::Track { client, tracking: session.tracking.clone() } }
-        });
-        let queries = self.queries.iter().map(|(&ticket, it)| ToFacility::Query { ticket, question: it.question.clone() });
+        let tracks =
+            self.sessions.iter().filter(|(_, it)| it.tracking.is_some()).map(|(&client, session)| ToFacility::Query {
+                ticket: NO_TICKET,
+                question: Question::Track { client, tracking: session.tracking.clone() },
+            });
+        let queries =
+            self.queries.iter().map(|(&ticket, it)| ToFacility::Query { ticket, question: it.question.clone() });
         let mut waiters: Vec<_> = self.waiters.values().collect();
         waiters.sort_by_key(|waiter| waiter.since);
         let waits = waiters.into_iter().map(|it| ToFacility::Wait { since: it.since, command: it.command.clone() });

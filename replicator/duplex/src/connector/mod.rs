@@ -6,8 +6,6 @@ mod hub;
 mod route;
 
 pub use client::Client;
-#[cfg(test)]
-pub use hub::Output;
 pub use hub::{Hub, Input, Request};
 #[cfg(test)]
 pub use {batches::Written, hub::Answered};
@@ -94,7 +92,8 @@ async fn run(
     status: watch::Sender<Status>,
 ) {
     let (sender, mut events) = mpsc::channel(EVENTS);
-    let _dialing: JoinSet<_> = (0..2).map(|side| dial(config.clone(), tls.clone(), connector, side, sender.clone())).collect();
+    let _dialing: JoinSet<_> =
+        (0..2).map(|side| dial(config.clone(), tls.clone(), connector, side, sender.clone())).collect();
     let (mut hub, mut links, started) = (Hub::new(connector), [None::<Link>, None], Instant::now());
     let mut ticks = interval(TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);

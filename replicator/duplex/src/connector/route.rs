@@ -33,7 +33,9 @@ impl Route {
         let current = known().filter(|(_, view)| !view.alone || Some(view.epoch) == epoch);
         let leader = current.filter(|(_, view)| view.reign.is_some()).max_by_key(|(_, view)| view.epoch);
         let writers = match (leader, views) {
-            (Some((first, &View { alone: true, term: Some(term), .. })), _) => Some(Writers { term, first, both: false }),
+            (Some((first, &View { alone: true, term: Some(term), .. })), _) => {
+                Some(Writers { term, first, both: false })
+            }
             (_, [Some(View { term: Some(term), .. }), Some(other)]) if other.term == Some(*term) => {
                 Some(Writers { term: *term, first: leader.map_or(0, |(side, _)| side), both: true })
             }

@@ -55,7 +55,8 @@ impl Facility {
             return copy.defer(submit);
         }
         let Ok(commands) = Vec::<Command>::decode(submit.commands) else {
-            let reply = Bytes::from_static(b"-ERR the facility does not know this command; it may be an older release\r\n");
+            let reply =
+                Bytes::from_static(b"-ERR the facility does not know this command; it may be an older release\r\n");
             return self.judge(round, Verdict::BackedOut(Cause::Failed(reply)));
         };
         let mut latches: Vec<_> = commands.iter().flat_map(Command::latches).collect();
@@ -137,10 +138,11 @@ impl Facility {
     }
 
     fn run_alone(&mut self, mut pending: Pending) {
-        let change = match self.instance.prepare(pending.round, &pending.commands, &pending.latches, self.clock.millis()) {
-            Ok(change) => change,
-            Err(cause) => return self.judge(pending.round, Verdict::BackedOut(cause)),
-        };
+        let change =
+            match self.instance.prepare(pending.round, &pending.commands, &pending.latches, self.clock.millis()) {
+                Ok(change) => change,
+                Err(cause) => return self.judge(pending.round, Verdict::BackedOut(cause)),
+            };
         if self.out.has_log() || matches!(self.standing, Standing::Alone { copy: Some(_), .. }) {
             let prepared = Entry::Prepared(change.encode());
             self.out.log(&prepared);

@@ -43,13 +43,18 @@ const REPORT_EVERY: Micros = 200 * MILLISECOND;
 const SLOT_LIFE: Micros = 600 * SECOND;
 
 pub enum Input {
-    Tick { wall_ms: u64 },
+    Tick {
+        wall_ms: u64,
+    },
     Orders(Orders),
     /// The last [`Output::Log`] is durable.
     Logged,
     PeerOpened(LinkId),
     Peer(LinkId, ToPeer),
-    ConnectorOpened { connector: u64, link: LinkId },
+    ConnectorOpened {
+        connector: u64,
+        link: LinkId,
+    },
     Connector(u64, ToFacility),
     Closed(LinkId),
 }

@@ -69,7 +69,8 @@ impl Facility {
     /// Begins to serve alone, once no lease that this site may have granted can still run.
     pub(super) fn take_office(&mut self) {
         // An earlier run of this process may have granted one just before this run began.
-        if matches!(self.standing, Standing::Waiting) && self.clock.now() >= self.granted_until.max(self.break_after()) {
+        if matches!(self.standing, Standing::Waiting) && self.clock.now() >= self.granted_until.max(self.break_after())
+        {
             tracing::info!(keys = self.instance.keyspace.keys(), "serving alone");
             self.standing = Standing::Alone { term: self.random.u64(..), copy: None };
             self.primary = Some(Primary::new(self.random.u64(..), self.clock.awake()));

@@ -63,7 +63,8 @@ impl Waiters {
         if waiters().any(|waiter| waiter.has_turn) {
             return Vec::new();
         }
-        let mut ready = waiters().map(|waiter| &waiter.command).filter(|it| is_ready(it)).map(|it| it.client).peekable();
+        let mut ready =
+            waiters().map(|waiter| &waiter.command).filter(|it| is_ready(it)).map(|it| it.client).peekable();
         let connector = ready.peek().map(|first| first.connector);
         let turns: Vec<_> = ready.take_while(|client| Some(client.connector) == connector).take(TURNS).collect();
         for client in &turns {

@@ -92,7 +92,9 @@ impl Clients {
         let replies = match &mut call.awaited {
             Awaited::Write(written) => match written.try_recv() {
                 Err(TryRecvError::Empty) => return,
-                Ok(Written::Done(replies)) if replies.len() == call.keys.len() => replies.into_iter().flatten().collect(),
+                Ok(Written::Done(replies)) if replies.len() == call.keys.len() => {
+                    replies.into_iter().flatten().collect()
+                }
                 other => panic!("a write ended in {other:?}"),
             },
             Awaited::Read(answered) => match answered.try_recv() {

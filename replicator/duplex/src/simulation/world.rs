@@ -74,8 +74,20 @@ impl World {
     pub fn new(seed: u64, storage: bool) -> Self {
         let (clients, record, sites, links, fault, heard) = Default::default();
         let (random, hubs) = (fastrand::Rng::with_seed(seed), [Hub::new(0), Hub::new(1)]);
-        let mut world =
-            Self { random, clients, record, snapshots: 0, now: 0, storage, sites, hubs, links, links_made: 0, fault, heard };
+        let mut world = Self {
+            random,
+            clients,
+            record,
+            snapshots: 0,
+            now: 0,
+            storage,
+            sites,
+            hubs,
+            links,
+            links_made: 0,
+            fault,
+            heard,
+        };
         world.heal();
         world
     }
@@ -105,7 +117,8 @@ impl World {
     pub fn inject(&mut self) -> Option<Fault> {
         use Fault::{CutPeers, DropLink, Freeze, Handover, Isolate, Kill, KillBoth};
         let (side, record, reports) = (self.random.usize(..2), self.record.clone()?, self.reports());
-        let fault = self.random.choice([Kill(side), KillBoth, Freeze(side), CutPeers, Isolate(side), DropLink, Handover])?;
+        let fault =
+            self.random.choice([Kill(side), KillBoth, Freeze(side), CutPeers, Isolate(side), DropLink, Handover])?;
         let is_spare = record.protection(Reports(&reports)).is_ok()
             || (record.standby_instance.is_none() && record.standby == SITES[side]);
         match fault {
@@ -130,7 +143,8 @@ impl World {
             let storage = if self.storage { site.recover(&mut instance) } else { Storage::None };
             // The sites' wall clocks are far apart.
             let wall_ms = 1_000_000_000 + self.now / MILLISECOND + self.random.u64(..20_000);
-            site.process = Some((Facility::new(name.into(), instance, storage, wall_ms, self.random.u64(..)), self.now));
+            site.process =
+                Some((Facility::new(name.into(), instance, storage, wall_ms, self.random.u64(..)), self.now));
         }
     }
 
@@ -289,7 +303,9 @@ impl World {
                 link.is_open[at] = message.is_some();
                 match (ends[at], ends[1 - at], message) {
                     (End::Facility(side), _, None) => self.give(side, Input::Closed(id)),
-                    (End::Facility(side), End::Facility(_), Some(bytes)) => self.give(side, Input::Peer(id, decode(bytes))),
+                    (End::Facility(side), End::Facility(_), Some(bytes)) => {
+                        self.give(side, Input::Peer(id, decode(bytes)))
+                    }
                     (End::Facility(side), End::Connector(hub), Some(bytes)) => {
                         self.give(side, Input::Connector(hub as u64, decode(bytes)));
                     }
