@@ -16,6 +16,7 @@ struct Duplex {
     attempts: u32,
     /// The fault that the model must be able to find: side 0 does not wait for the peer's ready to complete.
     hasty: bool,
+    shows: News,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -203,7 +204,7 @@ impl Model for Duplex {
     }
 
     fn properties(&self) -> Vec<Property<Self>> {
-        let mut properties = vec![
+        vec![
             Property::always("either side could survive a break", |model: &Self, state: &State| {
                 (0..2).all(|side| model.could_survive(state, side))
             }),
@@ -222,21 +223,15 @@ impl Model for Duplex {
                 state.sides.iter().all(|it| !it.has_broken)
             }),
             Property::sometimes("all commit", |_, state: &State| state.is_done()),
-            Property::sometimes("a suppression is accepted", |_, state: &State| state.news == News::Suppressed),
-        ];
-        if self.commands.len() > 2 {
-            properties.extend([
-                Property::sometimes("a proxy carries a claim", |_, state: &State| state.news == News::Proxy),
-                Property::sometimes("a request for suppression comes too late", |_, state: &State| {
-                    state.news == News::CommittedThoughAsked
-                }),
-            ]);
-        }
-        properties
+            Property::sometimes("what the model is for happens", |model: &Self, state: &State| {
+                state.news == model.shows
+            }),
+        ]
     }
 }
 
-const TWO: Duplex = Duplex { commands: &[&[0, 1], &[0, 1]], mishaps: 2, attempts: 3, hasty: false };
+const TWO: Duplex =
+    Duplex { commands: &[&[0, 1], &[0, 1]], mishaps: 2, attempts: 3, hasty: false, shows: News::Suppressed };
 
 fn check(model: Duplex) {
     let checker = model.checker().spawn_dfs().join();
@@ -252,12 +247,25 @@ fn two_commands_that_latch_in_opposite_order_both_commit() {
 /// The second waits for the first, which waits for the third, whose twin waits for the second.
 #[test]
 fn a_chain_of_three_is_resolved_through_a_proxy() {
-    check(Duplex { commands: &[&[0, 1], &[0, 2], &[1, 2]], mishaps: 0, attempts: 1, hasty: false });
+    check(Duplex { commands: &[&[0, 1], &[0, 2], &[1, 2]], mishaps: 1, attempts: 2, shows: News::Proxy, ..TWO });
+}
+
+/// The third has no latch in common with the second, so its twin may be ready before a proxy asks it to give way.
+#[test]
+fn a_request_for_suppression_that_comes_too_late_ends_in_a_commit() {
+    check(Duplex {
+        commands: &[&[0, 1], &[0], &[1]],
+        mishaps: 1,
+        attempts: 2,
+        shows: News::CommittedThoughAsked,
+        ..TWO
+    });
 }
 
 #[test]
 fn a_side_that_commits_without_its_peers_signal_is_found_out() {
-    let checker = Duplex { hasty: true, ..TWO }.checker().finish_when(HasDiscoveries::AnyFailures).spawn_bfs().join();
+    let checker =
+        Duplex { hasty: true, mishaps: 0, ..TWO }.checker().finish_when(HasDiscoveries::AnyFailures).spawn_bfs().join();
     let path = checker.discovery("either side could survive a break").expect("a violation");
     println!("{:?}", path.into_actions());
 }
