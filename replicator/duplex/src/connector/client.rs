@@ -37,20 +37,14 @@ impl Client {
         self.id
     }
 
-    /// Runs a pipeline, and gives one reply for each command. A blocking command in it does not wait.
-    pub async fn run(&mut self, commands: Vec<Command>) -> Vec<Bytes> {
-        let mut replies = Vec::with_capacity(commands.len());
-        while replies.len() < commands.len() {
-            let rest = &commands[replies.len()..];
-            match self.step(&rest[..stretch(rest)]).await {
-                Ok(some) => {
-                    replies.extend(some.into_iter().zip(rest).map(|(it, of)| it.unwrap_or_else(|| of.timeout_reply())));
-                }
-                // The first may yet run, and nothing that follows it may run before it.
-                Err(refusal) => replies.resize(commands.len(), refusal.reply()),
+    /// Runs the first commands of a pipeline, at least one, and gives their replies. A blocking one does not wait.
+    pub async fn run(&mut self, commands: &[Command]) -> Vec<Bytes> {
+        match self.step(&commands[..stretch(commands)]).await {
+            Ok(replies) => {
+                replies.into_iter().zip(commands).map(|(it, of)| it.unwrap_or_else(|| of.timeout_reply())).collect()
             }
+            Err(refusal) => vec![refusal.reply(); commands.len()],
         }
-        replies
     }
 
     /// Runs a blocking command. It stops waiting when the client is `gone`.
@@ -126,10 +120,13 @@ impl Client {
         {
             return Ok(replies);
         }
-        let mut replies = Replies::new();
-        for command in commands {
+        let (mut replies, mut bytes) = (Replies::new(), 0);
+        while let Some(command) = commands.get(replies.len()).filter(|_| bytes < BATCH_BYTES) {
             match self.write_one(command).await {
-                Ok(reply) => replies.push(reply),
+                Ok(reply) => {
+                    bytes += reply.as_ref().map_or(0, Bytes::len);
+                    replies.push(reply);
+                }
                 Err(refusal) if replies.is_empty() => return Err(refusal),
                 Err(refusal) => return Ok([replies, vec![Some(refusal.reply())]].concat()),
             }
@@ -181,12 +178,12 @@ impl Drop for Client {
     }
 }
 
-/// How many of the commands can go together. It is at least one.
+/// How many of the commands can go together.
 fn stretch(commands: &[Command]) -> usize {
     let mut bytes = 0;
     let fits = |command: &&Command| {
         bytes += command.bytes();
         bytes <= BATCH_BYTES && !command.is_slow() && !matches!(command.route(), Route::Scan)
     };
-    commands.iter().take(BATCH_COMMANDS).take_while(fits).count().max(1)
+    commands.iter().take(BATCH_COMMANDS).take_while(fits).count().max(commands.len().min(1))
 }
