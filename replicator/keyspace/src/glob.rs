@@ -1,6 +1,6 @@
 //! The patterns of KEYS and of MATCH.
 
-use crate::{reply::Outcome, run::Budget};
+use crate::{budget::Budget, reply::Outcome};
 
 /// Takes at most the product of both lengths in steps, and charges for them.
 pub(crate) fn matches(pattern: &[u8], text: &[u8], budget: &Budget) -> Outcome<bool> {

@@ -2,10 +2,11 @@
 
 use crate::{
     Command, Edits,
+    budget::Budget,
     commands::is_queued,
     data::Store,
     reply::{Error, MAX_REPLY_BYTES},
-    run::{Budget, Run},
+    run::Run,
 };
 use bytes::Bytes;
 use gemel_structure::Kind;

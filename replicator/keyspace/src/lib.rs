@@ -10,6 +10,7 @@
 //!
 //! Replies and digests depend only on each shard's commands and on the times that came with them.
 
+mod budget;
 mod chores;
 mod command;
 mod commands;
@@ -20,6 +21,7 @@ mod keyspace;
 mod number;
 mod reply;
 mod run;
+mod script;
 mod spec;
 
 pub use command::{ClientId, Command, Route, Watch};

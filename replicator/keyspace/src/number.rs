@@ -113,6 +113,11 @@ pub(crate) struct Extended(X87DoubleExtended);
 impl Extended {
     pub const ZERO: Self = Self(X87DoubleExtended::ZERO);
 
+    /// About the work of reading this number and adding it. Many digits, or an exponent, take long arithmetic.
+    pub fn units(text: &[u8]) -> usize {
+        if text.len() > 40 || text.iter().any(|byte| byte.eq_ignore_ascii_case(&b'e')) { 50_000 } else { 200 }
+    }
+
     pub fn parse(text: &[u8]) -> Option<Self> {
         let rough = parse_any_double(text)?;
         if spells_infinity(text) {

@@ -2,55 +2,16 @@
 
 use crate::{
     ClientId, Command,
+    budget::Budget,
     command::{Body, Step},
     data::{Blob, Entry, Hash, List, Lock, Mark, SortedSet, Store, Undo, Value},
     edit::{Change, Edit},
     reply::{Error, MAX_REPLY_BYTES, Outcome, Reply},
+    script::Stopwatch,
     spec::Spec,
 };
 use bytes::Bytes;
-use std::{cell::Cell, sync::Arc};
-
-/// The work that one command, transaction or script may do. A facility has one thread, and must keep its heartbeat.
-#[derive(Default)]
-pub(crate) struct Budget {
-    spent: Cell<usize>,
-}
-
-impl Budget {
-    /// A unit is roughly 10 ns.
-    pub const LIMIT: usize = 10_000_000;
-    /// Visiting one element, and perhaps putting it in a reply.
-    pub const ELEMENT: usize = 8;
-    /// Making an edit, taking it back, and making it for good.
-    pub const EDIT: usize = 80;
-    const BYTES_PER_UNIT: usize = 16;
-
-    pub fn spent(&self) -> usize {
-        self.spent.get()
-    }
-
-    pub fn is_exhausted(&self) -> bool {
-        self.spent() > Self::LIMIT
-    }
-
-    pub fn spend(&self, units: usize) -> Outcome<()> {
-        self.spent.set(self.spent().saturating_add(units));
-        if self.is_exhausted() { Err(Self::refusal()) } else { Ok(()) }
-    }
-
-    pub fn elements(&self, count: usize) -> Outcome<()> {
-        self.spend(count.saturating_mul(Self::ELEMENT))
-    }
-
-    pub fn bytes(&self, count: usize) -> Outcome<()> {
-        self.spend(count / Self::BYTES_PER_UNIT)
-    }
-
-    fn refusal() -> Error {
-        Error::fixed("ERR too much work for one command, transaction or script: nothing was changed, do it in parts")
-    }
-}
+use std::{rc::Rc, sync::Arc};
 
 /// One batch in progress. Handlers see no key that is due, because those are dealt with first.
 pub(crate) struct Run<'a> {
@@ -60,7 +21,9 @@ pub(crate) struct Run<'a> {
     pub resp3: bool,
     /// Inside a transaction or a script, where nothing waits.
     pub nested: bool,
-    pub budget: Budget,
+    pub budget: Rc<Budget>,
+    /// Started by the command's first script.
+    pub stopwatch: Option<Stopwatch>,
     /// Set when the outcome could differ at the other site.
     pub halt: Option<Error>,
     /// Makes the draws of plain reads differ within a millisecond. It is zero in a write.
@@ -90,7 +53,8 @@ impl<'a> Run<'a> {
             client: ClientId::default(),
             resp3: false,
             nested: false,
-            budget: Budget::default(),
+            budget: Rc::default(),
+            stopwatch: None,
             halt: None,
             seed: 0,
             notes_use,
@@ -101,7 +65,8 @@ impl<'a> Run<'a> {
 
     /// The encoded reply, or None if the command must wait.
     pub fn command(&mut self, command: &Command) -> Option<Bytes> {
-        (self.client, self.resp3, self.budget) = (command.client, command.resp3, Budget::default());
+        (self.client, self.resp3, self.stopwatch) = (command.client, command.resp3, None);
+        self.budget.renew();
         self.nested = matches!(command.body, Body::Transaction { .. });
         let reply = match self.attempt(command) {
             Ok(Reply::Wait) => return None,
@@ -128,8 +93,8 @@ impl<'a> Run<'a> {
         };
         let refusal = if reply.bytes() > MAX_REPLY_BYTES {
             Error::fixed("ERR the reply would exceed 64 MiB: nothing was changed, ask for less")
-        } else if self.budget.is_exhausted() {
-            Budget::refusal()
+        } else if let Err(refusal) = self.budget.check() {
+            refusal
         } else {
             return Ok(reply);
         };

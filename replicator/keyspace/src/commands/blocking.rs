@@ -11,11 +11,9 @@ use std::time::Duration;
 /// A timeout in seconds, rounded up to a millisecond.
 pub(super) fn timeout(text: &[u8]) -> Outcome<Duration> {
     let millis = (parse_double(text).ok_or("ERR timeout is not a float or out of range")? * 1000.0).ceil();
-    if millis < 0.0 {
+    // In Redis 7.0 a timeout that does not fit overflows.
+    if millis < 0.0 || millis >= i64::MAX as f64 {
         return Err("ERR timeout is negative".into());
-    }
-    if millis >= i64::MAX as f64 {
-        return Err("ERR timeout is out of range".into());
     }
     Ok(Duration::from_millis(millis as u64))
 }

@@ -87,11 +87,14 @@ fn hincrby(run: &mut Run, args: &[Bytes]) -> Outcome {
 }
 
 fn hincrbyfloat(run: &mut Run, args: &[Bytes]) -> Outcome {
+    run.budget.spend(Extended::units(&args[3]))?;
     let step = Extended::argument(&args[3])?;
     if !step.is_finite() {
         return Err("ERR value is NaN or Infinity".into());
     }
-    let old = field(run, &args[1], &args[2])?.map_or(Some(Extended::ZERO), |value| Extended::parse(value));
+    let old = field(run, &args[1], &args[2])?;
+    run.budget.spend(old.map_or(0, |value| Extended::units(value)))?;
+    let old = old.map_or(Some(Extended::ZERO), |value| Extended::parse(value));
     let sum = old.ok_or("ERR hash value is not a float")?.plus(step)?;
     write(run, &args[1], &args[2], Some(sum.as_bytes()))?;
     Ok(Reply::bulk(sum))

@@ -131,7 +131,10 @@ fn hscan(run: &mut Run, args: &[Bytes]) -> Outcome {
 fn zscan(run: &mut Run, args: &[Bytes]) -> Outcome {
     let cursor = cursor(&args[2])?;
     let Some(set) = run.sorted_set(&args[1])? else { return Ok(page(0, Reply::EMPTY)) };
-    let (filter, text) = (Filter::parse(&args[3..], false)?, |score| Reply::bulk(format_double(score)));
+    let filter = Filter::parse(&args[3..], false)?;
+    // Only here does Redis write a large whole score without an exponent.
+    let is_whole = |score: f64| score.fract() == 0.0 && score.abs() <= (1u64 << 62) as f64;
+    let text = |score| Reply::bulk(if is_whole(score) { (score as i64).to_string() } else { format_double(score) });
     if cursor == 0 && set.len() <= SMALL {
         return filter.page(run, SMALL, set.range(0..set.len()).map(|(score, member)| (0, member, text(*score))));
     }

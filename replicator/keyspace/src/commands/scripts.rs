@@ -4,15 +4,37 @@ use super::Word;
 use crate::{
     data::{Blob, script_sha},
     edit::Edit,
+    number::integer,
     reply::{Error, Outcome, Reply},
     run::Run,
+    script,
     spec::{Access::*, Keys::*, Spec},
 };
 use bytes::Bytes;
 
-pub(super) const SPECS: &[Spec] = &[Spec::new("script", -2, Script, Nowhere, script)];
+pub(super) const SPECS: &[Spec] = &[
+    Spec::new("eval", -3, Script, Counted(2), |run, args| eval(run, args, false, false)),
+    Spec::new("eval_ro", -3, Script, Counted(2), |run, args| eval(run, args, false, true)),
+    Spec::new("evalsha", -3, Script, Counted(2), |run, args| eval(run, args, true, false)),
+    Spec::new("evalsha_ro", -3, Script, Counted(2), |run, args| eval(run, args, true, true)),
+    Spec::new("script", -2, Script, Nowhere, manage),
+];
 
-fn script(run: &mut Run, args: &[Bytes]) -> Outcome {
+const NO_SCRIPT: &str = "NOSCRIPT No matching script. Please use EVAL.";
+
+/// EVAL does not load its text, which would make every script wait for one latch. The connector does that, once.
+fn eval(run: &mut Run, args: &[Bytes], by_name: bool, read_only: bool) -> Outcome {
+    if by_name && args[1].len() != 40 {
+        return Err(NO_SCRIPT.into());
+    }
+    let count = usize::try_from(integer(&args[2])?).map_err(|_| "ERR Number of keys can't be negative")?;
+    let (keys, rest) =
+        args[3..].split_at_checked(count).ok_or("ERR Number of keys can't be greater than number of args")?;
+    let loaded = by_name.then(|| run.store.scripts.text(&args[1]).cloned().ok_or(NO_SCRIPT)).transpose()?;
+    script::evaluate(run, loaded.as_deref().unwrap_or(&args[1]), keys, rest, read_only)
+}
+
+fn manage(run: &mut Run, args: &[Bytes]) -> Outcome {
     const SUBCOMMANDS: [&str; 5] = ["load", "get", "exists", "flush", "kill"];
     let Some(subcommand) = SUBCOMMANDS.into_iter().find(|name| args[1].is(name)) else {
         return Err(Error::quoting(
@@ -34,9 +56,10 @@ fn script(run: &mut Run, args: &[Bytes]) -> Outcome {
 }
 
 fn load(run: &mut Run, text: &[u8]) -> Outcome {
+    run.budget.spend(text.len() / 2)?;
     let sha = script_sha(text);
     if run.store.scripts.text(sha.as_bytes()).is_none() {
-        run.budget.spend(10_000 + text.len())?;
+        script::check(run, text)?;
         run.record(Edit::Script(Blob::new(text)));
     }
     Ok(Reply::bulk(sha))

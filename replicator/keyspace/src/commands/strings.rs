@@ -201,9 +201,9 @@ fn decrby(run: &mut Run, args: &[Bytes]) -> Outcome {
 }
 
 fn incrbyfloat(run: &mut Run, args: &[Bytes]) -> Outcome {
+    run.budget.spend(Extended::units(&args[2]) + run.text(&args[1])?.map_or(0, |text| Extended::units(text)))?;
     let old = run.text(&args[1])?.map_or(Ok(Extended::ZERO), |text| Extended::argument(text))?;
     let sum = old.plus(Extended::argument(&args[2])?)?;
-    run.budget.elements(25 * sum.len())?;
     update(run, &args[1], sum.as_bytes())?;
     Ok(Reply::bulk(sum))
 }

@@ -5,10 +5,11 @@ use super::{
     zsets::{Members, listing, replace},
 };
 use crate::{
+    budget::Budget,
     data::{Blob, SortedSet},
     number::{at_least, integer, parse_double},
     reply::{Error, Outcome},
-    run::{Budget, Run},
+    run::Run,
     spec::{Access::*, Keys::*, Spec},
 };
 use Operation::*;

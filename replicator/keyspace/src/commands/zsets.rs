@@ -6,11 +6,12 @@ use super::{
     keys::count_where,
 };
 use crate::{
+    budget::Budget,
     data::{Blob, Score, SortedSet, Value},
     edit::Change,
     number::{self, double},
     reply::{Error, Outcome, Reply},
-    run::{Budget, Run},
+    run::Run,
     spec::{Access::*, Keys::*, Spec},
 };
 use bytes::Bytes;
