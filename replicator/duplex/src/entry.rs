@@ -43,6 +43,8 @@ pub enum Entry {
     Served(Epoch),
     /// Any shard that has not come is empty.
     Whole,
+    /// How far the structure's clock is ahead of this site's wall clock, in milliseconds that wrap.
+    Skew(u64),
 }
 
 wire_struct!(Change { round, clock_ms, replies, edits });
@@ -55,6 +57,7 @@ wire_enum!(Entry {
     5 => BackedOut(slot),
     6 => Served(epoch),
     7 => Whole,
+    8 => Skew(millis),
 });
 
 /// Builds an instance from entries.
@@ -104,6 +107,7 @@ impl Loader {
             }
             Entry::BackedOut(slot) => drop(self.prepared.remove(&slot)),
             Entry::Served(epoch) => instance.served_in = Some(epoch),
+            Entry::Skew(millis) => instance.skew_ms = millis,
             Entry::Whole => (self.have, self.snapshot) = (SHARDS, None),
         }
         Ok(())

@@ -1,7 +1,7 @@
 //! All that two duplexed facilities have in common: the data, the retry slots, and each shard's time.
 
 use crate::entry::{Change, Entry};
-use crate::messages::{Cause, Replies};
+use crate::messages::{Cause, KEPT_REPLY_BYTES, Replies, reply_bytes};
 use crate::signals::{Round, Slot};
 use gemel_control::Epoch;
 use gemel_keyspace::{Command, Halt, Keyspace, Prepared, SHARDS};
@@ -10,14 +10,20 @@ use std::collections::BTreeMap;
 
 /// One step of a snapshot covers no more shards than this, however small they are.
 const SHARDS_IN_A_STEP: u32 = 256;
+/// Large replies wait or fail once all that are kept take this much, and an eighth of the size. They are logged too.
+const REPLY_ROOM_BYTES: u64 = 24 << 20;
 
 pub struct Instance {
     pub name: Id,
     pub served_in: Option<Epoch>,
     pub keyspace: Keyspace,
+    /// As last logged.
+    pub skew_ms: u64,
     kind: Kind,
     size_bytes: u64,
     results: BTreeMap<Slot, (Round, Replies)>,
+    /// Of those results, and of the changes that are prepared.
+    reply_bytes: u64,
     /// When each shard was last latched for a commit. A command that waited must not run at an earlier time.
     shard_clocks_ms: Vec<u64>,
     /// The latest time at which anything was committed.
@@ -30,7 +36,9 @@ impl Instance {
             name,
             served_in: None,
             keyspace: Keyspace::new(kind, 0),
+            skew_ms: 0,
             kind,
+            reply_bytes: 0,
             size_bytes: 0,
             results: BTreeMap::new(),
             shard_clocks_ms: vec![0; SHARDS as usize],
@@ -68,11 +76,24 @@ impl Instance {
         at_ms: u64,
     ) -> Result<Change, Cause> {
         let clock_ms = latches.iter().map(|&shard| self.shard_clocks_ms[shard as usize]).fold(at_ms, u64::max);
-        match self.keyspace.prepare(commands, clock_ms) {
-            Ok(Prepared { replies, edits }) => Ok(Change { round, clock_ms, replies, edits }),
-            Err(Halt::Full { needed_bytes }) => Err(Cause::Full { needed_bytes }),
-            Err(Halt::Failed(reply)) => Err(Cause::Failed(reply)),
+        let change = match self.keyspace.prepare(commands, clock_ms) {
+            Ok(Prepared { replies, edits }) => Change { round, clock_ms, replies, edits },
+            Err(Halt::Full { needed_bytes }) => return Err(Cause::Full { needed_bytes }),
+            Err(Halt::Failed(reply)) => return Err(Cause::Failed(reply)),
+        };
+        let (bytes, room) = (reply_bytes(&change.replies), REPLY_ROOM_BYTES + self.size_bytes / 8);
+        self.reply_bytes += bytes;
+        if bytes <= KEPT_REPLY_BYTES || self.reply_bytes <= room {
+            return Ok(change);
         }
+        self.back_out(change);
+        let reply = "-ERR the reply is too large for a write or a transaction; ask for less at a time\r\n";
+        Err(if bytes > room { Cause::Failed(reply.into()) } else { Cause::Retry })
+    }
+
+    pub fn back_out(&mut self, change: Change) {
+        self.reply_bytes -= reply_bytes(&change.replies);
+        self.keyspace.back_out(change.edits);
     }
 
     pub fn commit(&mut self, change: Change, latches: &[u32]) {
@@ -81,6 +102,7 @@ impl Instance {
         }
         self.note_clock(change.clock_ms);
         self.keyspace.commit(change.edits);
+        self.reply_bytes -= reply_bytes(&change.replies);
         self.remember(change.round, change.replies);
     }
 
@@ -92,7 +114,8 @@ impl Instance {
     }
 
     pub fn remember(&mut self, round: Round, replies: Replies) {
-        self.results.insert(round.slot, (round, replies));
+        self.reply_bytes += reply_bytes(&replies);
+        self.reply_bytes -= self.results.insert(round.slot, (round, replies)).map_or(0, |(_, old)| reply_bytes(&old));
     }
 
     /// The slot's last committed round, and its replies.
@@ -100,16 +123,14 @@ impl Instance {
         self.results.get(&slot)
     }
 
-    pub fn forget_replies(&mut self, round: Round) {
-        if let Some((_, replies)) =
-            self.results.get_mut(&round.slot).filter(|(last, _)| last.sequence == round.sequence)
-        {
-            *replies = Replies::new();
+    pub fn forget_before(&mut self, sequence: u64) {
+        for (_, (_, replies)) in self.results.extract_if(.., |_, (round, _)| round.sequence < sequence) {
+            self.reply_bytes -= reply_bytes(&replies);
         }
     }
 
-    pub fn forget_before(&mut self, sequence: u64) {
-        self.results.retain(|_, (round, _)| round.sequence >= sequence);
+    pub fn reply_bytes(&self) -> u64 {
+        self.reply_bytes
     }
 
     /// The entries that begin a snapshot, which is to be an instance of this name.

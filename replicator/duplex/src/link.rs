@@ -11,6 +11,7 @@ use tokio::sync::mpsc;
 const PIECE_BYTES: usize = 1 << 20;
 /// More than the slots and windows allow to be waiting. A link that has so many is not being read, and is closed.
 const PIECES: usize = 1 << 14;
+const CONGESTED_PIECES: usize = 32;
 const LENGTH_BYTES: usize = 8;
 
 /// The owner's end. Dropping it closes the connection.
@@ -47,21 +48,24 @@ impl Link {
         true
     }
 
-    /// The messages that this piece completes.
-    pub fn receive<M: Wire>(&mut self, piece: &[u8]) -> Result<Vec<M>, Malformed> {
+    pub fn is_congested(&self) -> bool {
+        PIECES - self.pieces.capacity() + self.output.len() / PIECE_BYTES > CONGESTED_PIECES
+    }
+
+    /// Delivers the messages that this piece completes.
+    pub fn receive<M: Wire>(&mut self, piece: &[u8], mut deliver: impl FnMut(M)) -> Result<(), Malformed> {
         self.input.put_slice(piece);
-        let mut messages = Vec::new();
         while let Ok(length) = (&self.input[..]).try_get_u64_le()
             && length <= (self.input.len() - LENGTH_BYTES) as u64
         {
             self.input.advance(LENGTH_BYTES);
-            messages.push(M::decode(self.input.split_to(length as usize).freeze())?);
+            deliver(M::decode(self.input.split_to(length as usize).freeze())?);
         }
         // The buffer keeps the size of the largest message unless it is let go.
         if self.input.is_empty() && piece.len() > PIECE_BYTES / 16 {
             self.input = BytesMut::new();
         }
-        Ok(messages)
+        Ok(())
     }
 }
 

@@ -9,6 +9,13 @@ use gemel_wire::{wire_enum, wire_struct};
 /// One for each command. It is `None` for a blocking command that must go on waiting.
 pub type Replies = Vec<Option<Bytes>>;
 
+/// Replies larger than this are not left in their slot once the connector has them.
+pub const KEPT_REPLY_BYTES: u64 = 64 << 10;
+
+pub fn reply_bytes(replies: &Replies) -> u64 {
+    replies.iter().flatten().map(|reply| reply.len() as u64).sum()
+}
+
 /// Which changes a client wants to hear of.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Tracking {
@@ -148,6 +155,14 @@ pub enum ToConnector {
     },
 }
 
+/// How much of a copy there is up to some point.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Progress {
+    /// Of the shards.
+    pub steps: u32,
+    pub change_bytes: u64,
+}
+
 #[derive(Clone, Debug)]
 pub enum ToPeer {
     Signal {
@@ -178,12 +193,10 @@ pub enum ToPeer {
         instance: String,
     },
     Entry(Bytes),
-    Probe {
-        sent_bytes: u64,
-    },
-    Probed {
-        sent_bytes: u64,
-    },
+    /// Comes back as it is, once all that was before it is durable.
+    Probe(Progress),
+    /// The sender is still taking its copy.
+    Alive,
     /// The copy is whole. Every command from here on is duplexed.
     Pair {
         term: u64,
@@ -219,6 +232,7 @@ wire_enum!(ToConnector {
     7 => Chore(command),
     8 => IsPresent { client },
 });
+wire_struct!(Progress { steps, change_bytes });
 wire_enum!(ToPeer {
     0 => Signal { round, signal },
     1 => Beat { stamp, lease_micros, clock_ms },
@@ -227,7 +241,7 @@ wire_enum!(ToPeer {
     4 => Ask { epoch, instance },
     5 => Copy { epoch, instance },
     6 => Entry(entry),
-    7 => Probe { sent_bytes },
-    8 => Probed { sent_bytes },
+    7 => Probe(progress),
+    8 => Alive,
     9 => Pair { term, clock_ms },
 });

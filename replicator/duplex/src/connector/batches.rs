@@ -3,7 +3,7 @@
 use super::hub::{Output, Refusal};
 use super::route::Writers;
 use crate::Micros;
-use crate::messages::{Cause, Replies, Submit, ToFacility, Verdict};
+use crate::messages::{Cause, KEPT_REPLY_BYTES, Replies, Submit, ToFacility, Verdict, reply_bytes};
 use crate::signals::{Round, Slot};
 use bytes::{Bytes, BytesMut};
 use gemel_keyspace::{Command, SHARDS};
@@ -14,8 +14,6 @@ const SLOTS: usize = 32;
 /// A batch takes no more jobs once it has this much.
 pub const BATCH_COMMANDS: usize = 256;
 pub const BATCH_BYTES: usize = 256 << 10;
-/// Replies larger than this are not left in their slot.
-const KEPT_REPLY_BYTES: usize = 64 << 10;
 
 /// How a job has ended.
 #[derive(Debug)]
@@ -138,7 +136,7 @@ impl<T> Batches<T> {
         self.free_slots.push(number);
         match verdict {
             Verdict::Committed(replies) => {
-                if replies.iter().flatten().map(Bytes::len).sum::<usize>() > KEPT_REPLY_BYTES {
+                if reply_bytes(&replies) > KEPT_REPLY_BYTES {
                     out.extend(writers.sides().map(|side| (side, ToFacility::Forget(round))));
                 }
                 let mut replies = replies.into_iter();

@@ -113,6 +113,9 @@ pub struct Hub {
     tickets: u64,
     sessions: BTreeMap<u64, Session>,
     waiters: BTreeMap<u64, Waiter>,
+    waiters_are_parked: bool,
+    /// At the last tick.
+    was_ready: bool,
     out: VecDeque<Output>,
 }
 
@@ -137,7 +140,21 @@ impl Hub {
     pub fn new(connector: u64) -> Self {
         let (sequence, views, reports, route, queries, sessions, waiters, out) = Default::default();
         let batches = Batches::new(connector);
-        Self { sequence, views, reports, route, primaries: 0, batches, queries, tickets: 0, sessions, waiters, out }
+        Self {
+            sequence,
+            views,
+            reports,
+            route,
+            primaries: 0,
+            batches,
+            queries,
+            tickets: 0,
+            sessions,
+            waiters,
+            waiters_are_parked: false,
+            was_ready: true,
+            out,
+        }
     }
 
     pub fn is_ready(&self) -> bool {
@@ -157,7 +174,10 @@ impl Hub {
                 (self.views[side], self.reports[side]) = (None, None);
                 self.reroute();
             }
-            Input::Tick => self.refuse(now, Refusal::Unserved),
+            Input::Tick => {
+                self.refuse(now, Refusal::Unserved);
+                self.park_waiters();
+            }
         }
         if self.route.lost {
             self.refuse(Micros::MAX, Refusal::Lost);
@@ -205,7 +225,9 @@ impl Hub {
             Request::Wait { command, notices } => {
                 let client = command.client.number;
                 let since = self.waiters.get(&client).map(|it| it.since).unwrap_or_else(|| self.sequence.next());
-                self.tell_primary(ToFacility::Wait { since, command: command.clone() });
+                if !self.waiters_are_parked {
+                    self.tell_primary(ToFacility::Wait { since, command: command.clone() });
+                }
                 self.waiters.insert(client, Waiter { since, command, notices });
             }
             Request::Leave { client } => {
@@ -220,7 +242,13 @@ impl Hub {
         match message {
             ToConnector::View { view, clock_ms } => {
                 if view.term.is_some() {
-                    self.sequence.offset_micros = (clock_ms * MILLISECOND) as i64 - self.sequence.now as i64;
+                    let offset_micros = (clock_ms * MILLISECOND) as i64 - self.sequence.now as i64;
+                    // Those who came before the clock was known would otherwise be ahead of everybody.
+                    if std::mem::replace(&mut self.sequence.offset_micros, offset_micros) == 0 {
+                        self.waiters
+                            .values_mut()
+                            .for_each(|it| it.since = it.since.saturating_add_signed(offset_micros));
+                    }
                 }
                 self.views[side] = Some(view);
                 self.reroute();
@@ -265,10 +293,29 @@ impl Hub {
             });
         let queries =
             self.queries.iter().map(|(&ticket, it)| ToFacility::Query { ticket, question: it.question.clone() });
+        self.out.extend(tracks.chain(queries).map(|message| (side, message)));
+        self.queue_waiters();
+    }
+
+    fn queue_waiters(&mut self) {
+        let Some((side, _)) = self.route.primary.filter(|_| !self.waiters_are_parked) else { return };
         let mut waiters: Vec<_> = self.waiters.values().collect();
         waiters.sort_by_key(|waiter| waiter.since);
         let waits = waiters.into_iter().map(|it| ToFacility::Wait { since: it.since, command: it.command.clone() });
-        self.out.extend(tracks.chain(queries).chain(waits).map(|message| (side, message)));
+        self.out.extend(waits.map(|message| (side, message)));
+    }
+
+    /// A waiter that cannot take its turn would hold up those of other connectors. It keeps its place for later.
+    fn park_waiters(&mut self) {
+        let was_ready = std::mem::replace(&mut self.was_ready, self.route.writers.is_some());
+        if was_ready || self.was_ready {
+            if self.was_ready && std::mem::take(&mut self.waiters_are_parked) {
+                self.queue_waiters();
+            }
+        } else if let (false, Some((side, _))) = (self.waiters_are_parked, self.route.primary) {
+            self.waiters_are_parked = true;
+            self.out.extend(self.waiters.keys().map(|&client| (side, ToFacility::Leave { client })));
+        }
     }
 
     fn refuse(&mut self, time: Micros, refusal: Refusal) {

@@ -66,6 +66,8 @@ impl Structure {
     }
 
     /// A new client, and what it is to drop from its cache once it tracks keys.
+    ///
+    /// An invalidation may come while the read that it cancels is still running. Pass on that reply first.
     pub fn client(&self) -> (Client, mpsc::Receiver<Invalidation>) {
         let id = ClientId { connector: self.connector, number: self.clients.fetch_add(1, Relaxed) + 1 };
         let (invalidations, receiver) = mpsc::channel(INVALIDATIONS);
@@ -129,14 +131,13 @@ async fn run(
 fn take(event: Event, links: &mut [Option<Link>; 2], inputs: &mut Vec<Input>) {
     match event {
         Event::Opened(side, link) => links[side] = Some(link),
-        Event::Piece(side, piece) => match links[side].as_mut().map(|link| link.receive(&piece)) {
-            Some(Ok(messages)) => inputs.extend(messages.into_iter().map(|message| Input::Message(side, message))),
-            Some(Err(malformed)) => {
+        Event::Piece(side, piece) => {
+            let deliver = |message| inputs.push(Input::Message(side, message));
+            if let Some(Err(malformed)) = links[side].as_mut().map(|link| link.receive(&piece, deliver)) {
                 tracing::warn!("closing the link to a facility that has sent a {malformed}");
                 links[side] = None;
             }
-            None => {}
-        },
+        }
         Event::Closed(side) => {
             links[side] = None;
             inputs.push(Input::Closed(side));

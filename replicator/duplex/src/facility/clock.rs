@@ -1,11 +1,14 @@
 //! A facility's three kinds of time.
 
-use crate::{MILLISECOND, Micros};
+use crate::{MILLISECOND, Micros, SECOND};
 
 /// How often a facility must be ticked.
 pub const TICK: Micros = 25 * MILLISECOND;
 /// The structure's clock gains or loses at most this on its way to the primary's wall clock, which is 1 in 100.
 const SLEW_PER_TICK: i64 = TICK as i64 / 100;
+
+/// A retry slot is kept for this long, and a command is let in for half of it.
+pub const SLOT_LIFE: Micros = 600 * SECOND;
 
 pub struct Clock {
     now: Micros,
@@ -47,6 +50,11 @@ impl Clock {
     /// The structure's clock, for expiry. It passes from primary to primary, so a failover does not make it jump.
     pub fn millis(&self) -> u64 {
         self.now.saturating_add_signed(self.offset_micros) / MILLISECOND
+    }
+
+    /// Retry slots with a lower sequence number may be forgotten.
+    pub fn oldest_sequence(&self) -> u64 {
+        (self.millis() * MILLISECOND).saturating_sub(SLOT_LIFE)
     }
 
     /// Takes the primary's time. What was on its way for long, or is behind by no more than that, is no news.

@@ -1,10 +1,10 @@
 //! A batch of commands, from its arrival to its verdict.
 
-use super::{Facility, SLOT_LIFE, Standing};
+use super::{Facility, Standing, clock::SLOT_LIFE};
+use crate::Micros;
 use crate::entry::{Change, Entry};
 use crate::messages::{Cause, Replies, Submit, ToConnector, ToPeer, Verdict};
 use crate::signals::{Action, Round, Signal};
-use crate::{MILLISECOND, Micros};
 use bytes::Bytes;
 use gemel_keyspace::Command;
 use gemel_structure::SignalCounters;
@@ -37,7 +37,7 @@ impl Facility {
     pub(super) fn submit(&mut self, submit: Submit) {
         let Submit { term, round, wants_replies, .. } = submit;
         // Its slot may have been forgotten, and then it would run twice.
-        let too_old = round.sequence + SLOT_LIFE / 2 < self.clock.millis() * MILLISECOND;
+        let too_old = round.sequence < self.clock.oldest_sequence() + SLOT_LIFE / 2;
         if self.term() != Some(term) || too_old {
             return;
         }
@@ -69,6 +69,15 @@ impl Facility {
             pairing.pending.insert(round.slot, pending);
         }
         self.drive();
+    }
+
+    pub(super) fn forget_replies(&mut self, round: Round) {
+        if self.term().is_some()
+            && self.instance.result(round.slot).is_some_and(|(last, _)| last.sequence == round.sequence)
+        {
+            self.instance.remember(round, Replies::new());
+            self.out.log(&Entry::Result { round, replies: Replies::new() });
+        }
     }
 
     pub(super) fn hear_signal(&mut self, round: Round, signal: Signal) {
@@ -116,7 +125,7 @@ impl Facility {
                     let pending = pairing.pending.remove(&round.slot);
                     let (change, cause) = pending.map_or((None, Cause::Retry), |it| (it.change, it.cause));
                     if let Some(change) = change {
-                        self.instance.keyspace.back_out(change.edits);
+                        self.instance.back_out(change);
                         self.out.log(&Entry::BackedOut(round.slot));
                     }
                     self.judge(round, Verdict::BackedOut(cause));

@@ -2,18 +2,18 @@
 
 use super::{Facility, Standing, name};
 use crate::entry::{Entry, Loader};
-use crate::messages::{Submit, ToPeer};
+use crate::messages::{Progress, Submit, ToPeer};
 use crate::signals::Slot;
 use crate::{MILLISECOND, Micros};
 use gemel_control::Epoch;
 use gemel_keyspace::SHARDS;
 use gemel_structure::Id;
 use gemel_wire::Wire;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 
 /// Shards go in steps of this size, and the peer is probed at least so often.
 const STEP_BYTES: u64 = 256 << 10;
-const STEPS_IN_FLIGHT: usize = 8;
+const STEPS_IN_FLIGHT: u32 = 8;
 /// Writes wait while the peer is further behind than this.
 const BACKLOG_BYTES: u64 = 16 << 20;
 /// The same for the end of the copy. Clients stall for as long as the peer takes over the last of it.
@@ -25,11 +25,9 @@ pub struct Copy {
     epoch: Epoch,
     partner: Id,
     next_shard: u32,
-    sent_bytes: u64,
+    sent: Progress,
     probed_bytes: u64,
-    taken_bytes: u64,
-    /// Where each step ends that the peer has yet to take.
-    steps: VecDeque<u64>,
+    taken: Progress,
     heard_at: Micros,
     deferred: BTreeMap<Slot, Submit>,
 }
@@ -40,7 +38,8 @@ impl Copy {
     }
 
     pub fn is_behind(&self) -> bool {
-        self.sent_bytes - self.taken_bytes > if self.has_all_shards() { LAST_BACKLOG_BYTES } else { BACKLOG_BYTES }
+        self.sent.change_bytes.saturating_sub(self.taken.change_bytes)
+            > if self.has_all_shards() { LAST_BACKLOG_BYTES } else { BACKLOG_BYTES }
     }
 
     pub fn defer(&mut self, submit: Submit) {
@@ -48,7 +47,7 @@ impl Copy {
     }
 
     fn has_all_shards(&self) -> bool {
-        self.next_shard == SHARDS && self.steps.is_empty()
+        self.next_shard == SHARDS && self.taken.steps == self.sent.steps
     }
 }
 
@@ -72,10 +71,9 @@ impl Facility {
                     epoch,
                     partner,
                     next_shard: 0,
-                    sent_bytes: 0,
+                    sent: Progress::default(),
                     probed_bytes: 0,
-                    taken_bytes: 0,
-                    steps: VecDeque::new(),
+                    taken: Progress::default(),
                     heard_at: self.clock.awake(),
                     deferred: BTreeMap::new(),
                 });
@@ -92,10 +90,11 @@ impl Facility {
             }
             Standing::Alone { copy: Some(copy), .. } => {
                 let deferred = std::mem::take(&mut copy.deferred);
-                if copy.next_shard < SHARDS && copy.steps.len() < STEPS_IN_FLIGHT {
+                if copy.next_shard < SHARDS && copy.sent.steps < copy.taken.steps + STEPS_IN_FLIGHT {
+                    copy.sent.steps += 1;
                     let shards = self.instance.snapshot(&mut copy.next_shard, STEP_BYTES as usize);
                     self.forward(shards);
-                    self.probe(true);
+                    self.probe();
                 }
                 deferred.into_values().for_each(|submit| self.submit(submit));
             }
@@ -104,11 +103,15 @@ impl Facility {
     }
 
     pub(super) fn watch_copy(&mut self) {
-        if let Standing::Alone { copy: Some(copy), .. } = &self.standing
-            && !copy.deferred.is_empty()
-            && self.clock.awake() > copy.heard_at + self.break_after() + GRACE
-        {
-            self.drop_peer("the peer does not take its copy");
+        match (&self.standing, self.fault()) {
+            (Standing::Receiving { .. }, Some(fault)) => self.drop_peer(fault),
+            (Standing::Receiving { .. }, None) => self.tell_peer_now(ToPeer::Alive),
+            (Standing::Alone { copy: Some(copy), .. }, _)
+                if !copy.deferred.is_empty() && self.clock.awake() > copy.heard_at + self.break_after() + GRACE =>
+            {
+                self.drop_peer("the peer does not take its copy");
+            }
+            _ => {}
         }
     }
 
@@ -123,32 +126,30 @@ impl Facility {
     pub(super) fn forward(&mut self, entries: impl IntoIterator<Item = Entry>) {
         for entry in entries {
             let Standing::Alone { copy: Some(copy), .. } = &mut self.standing else { return };
-            let entry = entry.encode();
-            copy.sent_bytes += entry.len() as u64;
-            let is_due = copy.sent_bytes >= copy.probed_bytes + STEP_BYTES;
+            let (is_change, entry) = (matches!(entry, Entry::Prepared(_)), entry.encode());
+            // A shard may be of any size, and must not hold up the writes by itself.
+            copy.sent.change_bytes += if is_change { entry.len() as u64 } else { 0 };
+            let is_due = copy.sent.change_bytes >= copy.probed_bytes + STEP_BYTES;
             self.tell_peer(ToPeer::Entry(entry));
             if is_due {
-                self.probe(false);
+                self.probe();
             }
         }
     }
 
-    fn probe(&mut self, ends_step: bool) {
+    fn probe(&mut self) {
         let Standing::Alone { copy: Some(copy), .. } = &mut self.standing else { return };
-        let sent_bytes = copy.sent_bytes;
-        copy.probed_bytes = sent_bytes;
-        copy.steps.extend(ends_step.then_some(sent_bytes));
-        self.tell_peer(ToPeer::Probe { sent_bytes });
+        let sent = copy.sent;
+        copy.probed_bytes = sent.change_bytes;
+        self.tell_peer(ToPeer::Probe(sent));
     }
 
     pub(super) fn hear_of_copy(&mut self, message: ToPeer) {
         let (Some(peer), record) = (&mut self.peer, self.orders.as_ref().map(|orders| &orders.record)) else { return };
         match (message, &mut self.standing) {
             (ToPeer::Ask { epoch, instance }, _) => peer.wants = Some((epoch, Id(instance))),
-            (ToPeer::Probed { sent_bytes }, Standing::Alone { copy: Some(copy), .. }) => {
-                (copy.taken_bytes, copy.heard_at) = (sent_bytes.min(copy.sent_bytes), self.clock.awake());
-                copy.steps.retain(|&end| end > sent_bytes);
-            }
+            (ToPeer::Probe(taken), Standing::Alone { copy: Some(copy), .. }) => copy.taken = taken,
+            (ToPeer::Alive, Standing::Alone { copy: Some(copy), .. }) => copy.heard_at = self.clock.awake(),
             // This instance is given up only for the one that the record names.
             (ToPeer::Copy { epoch, instance }, Standing::Stopped { .. })
                 if peer.asked == Some(epoch)
@@ -167,9 +168,9 @@ impl Facility {
                     self.drop_peer(&format!("its copy has a {malformed}"));
                 }
             }
-            (ToPeer::Probe { sent_bytes }, Standing::Receiving { .. }) => {
+            (ToPeer::Probe(progress), Standing::Receiving { .. }) => {
                 self.out.await_all();
-                self.tell_peer(ToPeer::Probed { sent_bytes });
+                self.tell_peer(ToPeer::Probe(progress));
             }
             (ToPeer::Pair { term, clock_ms }, Standing::Receiving { epoch, source, loader }) if loader.is_whole() => {
                 let (epoch, source) = (*epoch, source.clone());

@@ -21,11 +21,11 @@ mod waiters;
 pub use clock::TICK;
 pub use outbox::Output;
 
-use crate::entry::Loader;
+use crate::entry::{Entry, Loader};
 use crate::instance::Instance;
-use crate::log::Recovered;
+use crate::log::{Job, Recovered};
 use crate::messages::{ToConnector, ToFacility, ToPeer, View};
-use crate::{MILLISECOND, Micros, SECOND};
+use crate::{MILLISECOND, Micros};
 use clock::Clock;
 use copy::Copy;
 use gemel_control::Epoch;
@@ -39,15 +39,15 @@ use std::collections::BTreeMap;
 pub type LinkId = u64;
 
 const REPORT_EVERY: Micros = 200 * MILLISECOND;
-/// A retry slot is kept for this long, and a command is let in for half of it.
-const SLOT_LIFE: Micros = 600 * SECOND;
+/// The log keeps the structure's clock to within this, for a restart.
+const SKEW_STEP_MS: i64 = 10;
 
 pub enum Input {
     Tick {
         wall_ms: u64,
     },
     Orders(Orders),
-    /// The last [`Output::Log`] is durable.
+    /// The log's last jobs are done.
     Logged,
     PeerOpened(LinkId),
     Peer(LinkId, ToPeer),
@@ -110,11 +110,13 @@ impl Facility {
         if !matches!(storage, Storage::Recovered(_)) {
             instance.empty(name(&mut random));
         }
+        let clock = Clock::new(instance.level_clocks(wall_ms.wrapping_add(instance.skew_ms)));
+        instance.forget_before(clock.oldest_sequence());
         Self {
             site,
             run,
             random,
-            clock: Clock::new(instance.level_clocks(wall_ms)),
+            clock,
             orders: None,
             instance,
             standing: Standing::Stopped { cause: "it has restarted".into() },
@@ -152,7 +154,7 @@ impl Facility {
                 self.tell(connector, ToConnector::View { view: self.shown.clone(), clock_ms: self.clock.millis() });
             }
             Input::Connector(_, ToFacility::Submit(submit)) => self.submit(submit),
-            Input::Connector(_, ToFacility::Forget(round)) => self.instance.forget_replies(round),
+            Input::Connector(_, ToFacility::Forget(round)) => self.forget_replies(round),
             Input::Connector(connector, message) => self.serve(connector, message),
         }
         self.take_office();
@@ -164,11 +166,21 @@ impl Facility {
     }
 
     pub fn poll(&mut self) -> Option<Output> {
-        if self.out.is_snapshot_due(self.instance.keyspace.used_bytes()) {
+        self.out.poll()
+    }
+
+    /// What the log is to do next, in order. It is answered with [`Input::Logged`].
+    pub fn poll_log(&mut self) -> Option<Vec<Job>> {
+        if self.out.is_snapshot_due(&self.instance) {
             let prepared = if let Standing::Duplexed(pairing) = &self.standing { pairing.prepared() } else { vec![] };
             self.out.roll(&self.instance, prepared);
         }
-        self.out.poll(&self.instance, self.clock.awake())
+        self.out.poll_log(&self.instance, self.clock.awake())
+    }
+
+    /// Whether nothing can leave, because the log hangs. Connectors should then be made to wait.
+    pub fn is_stalled(&self) -> bool {
+        self.fault().is_some()
     }
 
     fn tick(&mut self, wall_ms: u64) {
@@ -177,9 +189,14 @@ impl Facility {
         self.watch_peer();
         self.watch_copy();
         self.do_chores();
-        if self.clock.now() >= self.reported_at + REPORT_EVERY {
+        let skew_ms = self.clock.millis().wrapping_sub(wall_ms);
+        if self.term().is_some() && (skew_ms.wrapping_sub(self.instance.skew_ms) as i64).abs() > SKEW_STEP_MS {
+            self.instance.skew_ms = skew_ms;
+            self.out.log(&Entry::Skew(skew_ms));
+        }
+        if self.clock.now() >= self.reported_at + REPORT_EVERY && !self.is_stalled() {
             self.reported_at = self.clock.now();
-            let oldest = (self.clock.millis() * MILLISECOND).saturating_sub(SLOT_LIFE);
+            let oldest = self.clock.oldest_sequence();
             self.instance.forget_before(oldest);
             if let Standing::Duplexed(pairing) = &mut self.standing {
                 pairing.signals.forget_before(oldest);

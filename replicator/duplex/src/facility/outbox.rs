@@ -20,8 +20,6 @@ pub enum Output {
     Peer(LinkId, ToPeer),
     Connector(LinkId, ToConnector),
     Close(LinkId),
-    /// To be run in order, and answered with `Input::Logged`.
-    Log(Vec<Job>),
 }
 
 #[derive(Default)]
@@ -89,8 +87,9 @@ impl Outbox {
         self.log.iter_mut().for_each(|log| log.begin_file(Job::Discard));
     }
 
-    pub fn is_snapshot_due(&self, used_bytes: u64) -> bool {
-        self.log.as_ref().is_some_and(|log| log.whole && log.file_bytes > 2 * used_bytes + SLACK_BYTES)
+    pub fn is_snapshot_due(&self, instance: &Instance) -> bool {
+        let most_bytes = 2 * instance.keyspace.used_bytes() + instance.reply_bytes() + SLACK_BYTES;
+        self.log.as_ref().is_some_and(|log| log.whole && log.file_bytes > most_bytes)
     }
 
     /// Begins a new file and its snapshot. `prepared` are the changes that are neither committed nor backed out.
@@ -98,7 +97,12 @@ impl Outbox {
         let Some(log) = &mut self.log else { return };
         log.begin_file(Job::Roll);
         log.next_shard = Some(0);
-        let rest = instance.served_in.map(Entry::Served).into_iter().chain(prepared.into_iter().map(Entry::Prepared));
+        let rest = instance
+            .served_in
+            .map(Entry::Served)
+            .into_iter()
+            .chain([Entry::Skew(instance.skew_ms)])
+            .chain(prepared.into_iter().map(Entry::Prepared));
         instance.opening(&instance.name).into_iter().chain(rest).for_each(|entry| log.append(&entry));
     }
 
@@ -133,8 +137,12 @@ impl Outbox {
         Some(self.log.as_ref()?.writing?.1)
     }
 
-    pub fn poll(&mut self, instance: &Instance, now: Micros) -> Option<Output> {
-        self.ready.pop_front().or_else(|| self.log.as_mut()?.poll(instance, now).map(Output::Log))
+    pub fn poll(&mut self) -> Option<Output> {
+        self.ready.pop_front()
+    }
+
+    pub fn poll_log(&mut self, instance: &Instance, now: Micros) -> Option<Vec<Job>> {
+        self.log.as_mut()?.poll(instance, now)
     }
 }
 
@@ -146,7 +154,7 @@ impl Writer {
         self.appended += 1;
         match entry {
             // Recovery commits what was prepared, and an unfinished snapshot adds nothing.
-            Entry::Committed(_) | Entry::Shard { .. } | Entry::Result { .. } => {}
+            Entry::Committed(_) | Entry::Shard { .. } | Entry::Result { .. } | Entry::Skew(_) => {}
             Entry::Whole => {
                 self.push(Job::Promote);
                 (self.awaited, self.whole, self.next_shard) = (self.appended, true, None);

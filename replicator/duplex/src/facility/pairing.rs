@@ -140,7 +140,7 @@ impl Facility {
         self.tell_peer_now(ToPeer::Beat { stamp, lease_micros, clock_ms });
     }
 
-    fn tell_peer_now(&mut self, message: ToPeer) {
+    pub(super) fn tell_peer_now(&mut self, message: ToPeer) {
         if let Some(peer) = &self.peer {
             self.out.send_now(Output::Peer(peer.link, message));
         }

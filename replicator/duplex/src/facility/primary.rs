@@ -45,14 +45,15 @@ impl Facility {
             }
             ToFacility::Wait { since, command } => {
                 let (client, now_ms) = (command.client.number, self.clock.millis());
-                if !self.instance.keyspace.ready(&command, now_ms) {
+                let is_ready = self.instance.keyspace.ready(&command, now_ms);
+                if !is_ready {
                     // One that would only get an error has nothing to wait for.
                     if self.instance.keyspace.read(&command, now_ms).is_some() {
                         return self.tell(connector, ToConnector::Turn { client });
                     }
                     self.tell(connector, ToConnector::Queued { client });
                 }
-                let keys = self.primary.as_mut().map(|primary| primary.waiters.wait(since, command));
+                let keys = self.primary.as_mut().map(|primary| primary.waiters.wait(since, command, is_ready));
                 self.wake(keys.unwrap_or_default());
             }
             ToFacility::Leave { client } => {

@@ -56,15 +56,19 @@ impl Watchers {
         }
         let broadcasts: Vec<_> =
             self.clients.iter().filter_map(|(client, it)| Some((*client, it.broadcast_prefixes.as_ref()?))).collect();
+        // Only of the keys that one client alone names, if that one does not want to hear of its own changes.
+        let mut authors = BTreeMap::<&[u8], Option<ClientId>>::new();
+        let is_quiet = |client: &ClientId| self.clients.get(client).is_some_and(|tracking| tracking.no_loop);
+        if commands.iter().any(|command| is_quiet(&command.client)) {
+            for (key, command) in commands.iter().flat_map(|command| command.keys().map(move |key| (key, command))) {
+                let author = Some(command.client).filter(is_quiet);
+                authors.entry(key).or_insert(author).take_if(|first| Some(*first) != author);
+            }
+        }
         let mut notices = BTreeMap::<ClientId, BTreeSet<Bytes>>::new();
         for key in edits.keys() {
             let key = &key[..];
-            let is_muted = |client: &ClientId| {
-                let mut authors = commands.iter().filter(|it| it.keys().any(|named| named == key)).peekable();
-                self.clients.get(client).is_some_and(|tracking| tracking.no_loop)
-                    && authors.peek().is_some()
-                    && authors.all(|author| author.client == *client)
-            };
+            let is_muted = |client: &ClientId| authors.get(key).is_some_and(|author| *author == Some(*client));
             // A reader that is not told stays a reader: it may have read the key again since its own write.
             let (kept, readers): (BTreeSet<_>, BTreeSet<_>) =
                 self.readers.remove(key).unwrap_or_default().into_iter().partition(is_muted);

@@ -74,7 +74,7 @@ impl Scene {
         let change = self.instance.prepare(round, std::slice::from_ref(&command), &command.latches(), 1000).unwrap();
         let prepared = Entry::Prepared(change.encode());
         match commits {
-            Some(false) => self.instance.keyspace.back_out(change.edits),
+            Some(false) => self.instance.back_out(change),
             _ => self.instance.commit(change, &command.latches()),
         }
         let end = commits.map(|commits| if commits { Entry::Committed(slot) } else { Entry::BackedOut(slot) });

@@ -183,6 +183,9 @@ impl World {
             }
         }
         for hub in 0..2 {
+            if self.now.is_multiple_of(8 * TICK) {
+                self.hubs[hub].handle(connector::Input::Tick, self.now);
+            }
             while let Some((side, message)) = self.hubs[hub].poll() {
                 if let Some(link) = self.find([End::Connector(hub), End::Facility(side)]) {
                     self.send(link, End::Connector(hub), Some(message.encode()));
@@ -228,9 +231,10 @@ impl World {
                 Output::Peer(link, message) => self.send(link, End::Facility(side), Some(message.encode())),
                 Output::Connector(link, message) => self.send(link, End::Facility(side), Some(message.encode())),
                 Output::Close(link) => self.close(link, End::Facility(side)),
-                Output::Log(jobs) => self.sites[side].jobs = jobs.into(),
             }
         }
+        let site = &mut self.sites[side];
+        site.jobs.extend(site.process.as_mut().and_then(|(facility, _)| facility.poll_log()).unwrap_or_default());
     }
 
     fn give(&mut self, side: usize, input: Input) {
