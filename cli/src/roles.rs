@@ -59,7 +59,20 @@ async fn serve(role: Role, local: Option<PathBuf>) -> Result<()> {
     match role {
         Role::Operator(config) => gemel_operator::kube::run(*config, stop).await?,
         Role::Node { node, kubelet_dir } => gemel_csi::serve(gemel_csi::Config { node, kubelet_dir }, stop).await?,
-        Role::Facility(_) | Role::Connector(_) => anyhow::bail!("this build cannot run structures"),
+        Role::Facility(process) => {
+            let config = begin(process, "facility")?;
+            tokio::select! {
+                failed = gemel_duplex::run_facility(config) => failed?,
+                () = stop => {}
+            }
+        }
+        Role::Connector(process) => {
+            let config = begin(process, "connector")?;
+            tokio::select! {
+                failed = gemel_connector::run(config) => failed?,
+                () = stop => {}
+            }
+        }
         Role::Replicator(process) => {
             let config = begin(process, "replicator")?;
             // The next pod may run as another user of the same group, when a site's runAsRoot changes.

@@ -1,0 +1,186 @@
+//! One client's task: it serves what has arrived, and then waits for the socket.
+
+use crate::listen::Connector;
+use crate::reply::error;
+use crate::request::Parser;
+use crate::roster::{ALLOWANCE_BYTES, Seat};
+use crate::session::{Session, Work};
+use crate::socket::Socket;
+use gemel_duplex::{Client, Invalidation};
+use gemel_keyspace::Command;
+use std::task::{Context, Poll};
+use std::{future::poll_fn, io, ops::ControlFlow, pin::pin, sync::Arc};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::{mpsc, oneshot};
+
+/// With this much unsent, no more requests are served. They are still read, because many clients send a whole pipeline
+/// before they read any of it.
+const BACKLOG_BYTES: usize = 256 << 10;
+/// How many requests are served before other clients get their turn.
+const TURN: usize = 512;
+
+pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(stream: S, seat: Seat, connector: Arc<Connector>) {
+    let (mut client, invalidations) = connector.structure.client();
+    let session = Session::new(connector, seat.member.clone(), client.id());
+    let (socket, parser, batch) = (Socket::new(stream), Parser::default(), Vec::new());
+    let mut connection = Connection { socket, parser, session, batch, seat, invalidations, seated_as_known: false };
+    if connection.converse(&mut client).await.is_ok() {
+        drop((client, connection.parser, connection.session));
+        connection.seat.hold(0);
+        connection.socket.close().await;
+    }
+}
+
+struct Connection<S> {
+    socket: Socket<S>,
+    parser: Parser,
+    session: Session,
+    /// Commands that have been read and not yet answered.
+    batch: Vec<Command>,
+    seat: Seat,
+    invalidations: mpsc::Receiver<Invalidation>,
+    seated_as_known: bool,
+}
+
+impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
+    /// Ends well if the client has been sent all its replies.
+    async fn converse(&mut self, client: &mut Client) -> io::Result<()> {
+        loop {
+            for _ in 0..TURN {
+                let work = match self.parser.next(&mut self.socket.input, self.session.authenticated) {
+                    Ok(Some(words)) => self.session.sort(words),
+                    Ok(None) if self.socket.ended => Work::Close(None),
+                    Ok(None) => {
+                        // More may be read while the replies leave, so the input is looked at again before waiting.
+                        let seen_bytes = self.socket.input.len();
+                        self.run_batch(client).await?;
+                        if self.socket.input.len() == seen_bytes && !self.socket.ended {
+                            poll_fn(|context| self.poll_input(context)).await?;
+                        }
+                        continue;
+                    }
+                    Err(malformed) => Work::Close(Some(error(format_args!("Protocol error: {malformed}")))),
+                };
+                if self.work(work, client).await?.is_break() {
+                    return self.send().await;
+                }
+            }
+            self.run_batch(client).await?;
+            self.send().await?;
+            tokio::task::yield_now().await;
+        }
+    }
+
+    async fn work(&mut self, mut work: Work, client: &mut Client) -> io::Result<ControlFlow<()>> {
+        loop {
+            if !matches!(work, Work::Nothing | Work::Batch(_)) {
+                self.run_batch(client).await?;
+            }
+            match work {
+                Work::Nothing => {}
+                Work::Batch(command) => self.batch.push(command),
+                Work::Block(command) => self.block(client, command).await?,
+                Work::Task(task) => {
+                    work = self.session.perform(task, client, &mut self.socket.output).await;
+                    continue;
+                }
+                Work::Close(reply) => {
+                    reply.inspect(|reply| self.session.write(reply, &mut self.socket.output));
+                    return Ok(ControlFlow::Break(()));
+                }
+            }
+            return Ok(ControlFlow::Continue(()));
+        }
+    }
+
+    async fn run_batch(&mut self, client: &mut Client) -> io::Result<()> {
+        loop {
+            if self.socket.output.len() >= BACKLOG_BYTES {
+                self.send().await?;
+            }
+            if self.batch.is_empty() {
+                return Ok(());
+            }
+            let replies = client.run(&self.batch).await;
+            self.batch.drain(..replies.len());
+            replies.iter().for_each(|reply| self.socket.output.extend_from_slice(reply));
+        }
+    }
+
+    /// Waits until the output has left.
+    async fn send(&mut self) -> io::Result<()> {
+        poll_fn(|context| {
+            loop {
+                self.tend(context)?;
+                if self.socket.is_sent() {
+                    return Poll::Ready(Ok(()));
+                }
+                std::task::ready!(self.poll_more(context))?;
+            }
+        })
+        .await
+    }
+
+    /// The command runs to its end even if the client leaves, so that its place in the queue is given up.
+    async fn block(&mut self, client: &mut Client, command: Command) -> io::Result<()> {
+        let (present, gone) = oneshot::channel::<()>();
+        let mut reply = pin!(client.block(command, async { drop(gone.await) }));
+        let departure = async {
+            while !self.socket.ended {
+                poll_fn(|context| self.poll_input(context)).await?;
+            }
+            Err(io::ErrorKind::UnexpectedEof.into())
+        };
+        let departure = tokio::select! {
+            biased;
+            reply = &mut reply => {
+                self.socket.output.extend_from_slice(&reply);
+                return Ok(());
+            }
+            departure = departure => departure,
+        };
+        drop(present);
+        // A client that has only closed its own direction still gets an element that was taken for it.
+        self.socket.output.extend_from_slice(&reply.await);
+        self.send().await.and(departure)
+    }
+
+    fn poll_input(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        self.tend(context)?;
+        self.poll_more(context)
+    }
+
+    fn poll_more(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        if self.socket.ended { Poll::Pending } else { self.socket.poll_receive(context) }
+    }
+
+    /// Does what needs no request: sends replies and invalidations, and keeps the client within its bounds.
+    ///
+    /// It never runs while a read is on its way, so an invalidation cannot pass the value that it is about.
+    fn tend(&mut self, context: &mut Context) -> io::Result<()> {
+        if self.seat.member.is_expelled(context) {
+            return Err(io::ErrorKind::OutOfMemory.into());
+        }
+        while let Poll::Ready(Some(invalidation)) = self.invalidations.poll_recv(context) {
+            self.session.route(invalidation, &mut self.socket.output);
+        }
+        if self.socket.poll_send(context)?.is_ready()
+            && let Some(invalidation) = self.seat.member.collect()
+        {
+            self.session.push(invalidation, &mut self.socket.output);
+            let _ = self.socket.poll_send(context)?;
+        }
+        let known = self.session.authenticated;
+        if std::mem::replace(&mut self.seated_as_known, known) != known {
+            self.seat.set_authenticated(known);
+        }
+        let batch_bytes = self.batch.iter().map(Command::bytes).sum::<usize>();
+        let held_bytes = self.socket.trim() + self.parser.held_bytes() + self.session.held_bytes() + batch_bytes;
+        if known {
+            self.seat.hold(held_bytes);
+        } else if held_bytes > ALLOWANCE_BYTES {
+            return Err(io::ErrorKind::OutOfMemory.into());
+        }
+        Ok(())
+    }
+}
