@@ -295,7 +295,7 @@ spec:
                       - Unknown
                       type: string
                     type:
-                      description: 'The aspect: Ready, on a group also Protected, and on a plan also Automatic.'
+                      description: 'The aspect: Ready, on a group or structure also Protected, and on a plan also Automatic.'
                       type: string
                   required:
                   - lastTransitionTime
@@ -552,6 +552,388 @@ spec:
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
 metadata:
+  name: duplexedstructures.gemel.dev
+spec:
+  group: gemel.dev
+  names:
+    categories:
+    - gemel
+    kind: DuplexedStructure
+    plural: duplexedstructures
+    shortNames:
+    - dxs
+    singular: duplexedstructure
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.type
+      name: Type
+      type: string
+    - jsonPath: .status.phase
+      name: Phase
+      type: string
+    - jsonPath: .status.activeSite
+      name: Active
+      type: string
+    - jsonPath: .status.conditions[?(@.type=='Ready')].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=='Protected')].status
+      name: Protected
+      type: string
+    - jsonPath: .status.endpoint
+      name: Endpoint
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: Locks, queues or a cache that two sites hold alike, and that clients reach by the Redis protocol.
+        properties:
+          spec:
+            description: What the structure holds, where its two instances live, and how clients reach it.
+            properties:
+              acknowledgeLoss:
+                description: The id in status.lossId, to give the data up and go on empty. Each outage has a new id, so applying an old manifest again gives up nothing.
+                maxLength: 63
+                type: string
+              auth:
+                default: Password
+                description: Whether clients must give the password in the Secret that status.passwordSecret names (Password), or not (None).
+                enum:
+                - Password
+                - None
+                type: string
+              breakAfter:
+                default: 300ms
+                description: How long a facility may hear nothing from its peer before it breaks duplexing. Keep it well above the round trip between the sites.
+                maxLength: 32
+                pattern: ^([0-9]{1,18}(\.[0-9]{1,9})?(ms|s|m|h))+$
+                type: string
+                x-kubernetes-validations:
+                - message: spec.breakAfter must be between 100ms and 10s
+                  rule: duration(self) >= duration('100ms') && duration(self) <= duration('10s')
+              connectors:
+                default: 2
+                description: How many connectors serve clients. In a cluster each site runs half of them, rounded up.
+                format: int64
+                maximum: 255.0
+                minimum: 0.0
+                type: integer
+                x-kubernetes-validations:
+                - message: spec.connectors must be between 1 and 16
+                  rule: self >= 1 && self <= 16
+              sites:
+                description: Exactly two sites. The first starts active.
+                items:
+                  description: One of the two places that hold an instance.
+                  properties:
+                    name:
+                      description: A DNS label, by which swaps and status refer to the site.
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                      type: string
+                    nodeSelector:
+                      additionalProperties:
+                        type: string
+                      default: {}
+                      description: The labels of the nodes on which this site's facility may run.
+                      type: object
+                    resources:
+                      description: The compute resources of this site's facility, in place of the operator's defaults.
+                      properties:
+                        claims:
+                          description: Claims lists the names of resources, defined in spec.resourceClaims, that are used by this container.  This is an alpha field and requires enabling the DynamicResourceAllocation feature gate.  This field is immutable. It can only be set for containers.
+                          items:
+                            description: ResourceClaim references one entry in PodSpec.ResourceClaims.
+                            properties:
+                              name:
+                                description: Name must match the name of one entry in pod.spec.resourceClaims of the Pod where this field is used. It makes that resource available inside a container.
+                                type: string
+                              request:
+                                description: Request is the name chosen for a request in the referenced claim. If empty, everything from the claim is made available, otherwise only the result of this request.
+                                type: string
+                            required:
+                            - name
+                            type: object
+                          type: array
+                        limits:
+                          additionalProperties:
+                            description: "Quantity is a fixed-point representation of a number. It provides convenient marshaling/unmarshaling in JSON and YAML, in addition to String() and AsInt64() accessors.  The serialization format is:  ``` <quantity>        ::= <signedNumber><suffix>  \t(Note that <suffix> may be empty, from the \"\" case in <decimalSI>.)  <digit>           ::= 0 | 1 | ... | 9 <digits>          ::= <digit> | <digit><digits> <number>          ::= <digits> | <digits>.<digits> | <digits>. | .<digits> <sign>            ::= \"+\" | \"-\" <signedNumber>    ::= <number> | <sign><number> <suffix>          ::= <binarySI> | <decimalExponent> | <decimalSI> <binarySI>        ::= Ki | Mi | Gi | Ti | Pi | Ei  \t(International System of units; See: http://physics.nist.gov/cuu/Units/binary.html)  <decimalSI>       ::= m | \"\" | k | M | G | T | P | E  \t(Note that 1024 = 1Ki but 1000 = 1k; I didn't choose the capitalization.)  <decimalExponent> ::= \"e\" <signedNumber> | \"E\" <signedNumber> ```  No matter which of the three exponent forms is used, no quantity may represent a number greater than 2^63-1 in magnitude, nor may it have more than 3 decimal places. Numbers larger or more precise will be capped or rounded up. (E.g.: 0.1m will rounded up to 1m.) This may be extended in the future if we require larger or smaller quantities.  When a Quantity is parsed from a string, it will remember the type of suffix it had, and will use the same type again when it is serialized.  Before serializing, Quantity will be put in \"canonical form\". This means that Exponent/suffix will be adjusted up or down (with a corresponding increase or decrease in Mantissa) such that:  - No precision is lost - No fractional digits will be emitted - The exponent (or suffix) is as large as possible.  The sign will be omitted unless the number is negative.  Examples:  - 1.5 will be serialized as \"1500m\" - 1.5Gi will be serialized as \"1536Mi\"  Note that the quantity will NEVER be internally represented by a floating point number. That is the whole point of this exercise.  Non-canonical values will still parse as long as they are well formed, but will be re-emitted in their canonical form. (So always use canonical form, or don't diff.)  This format is intended to make it difficult to use these numbers without writing some sort of special handling code in the hopes that that will cause implementors to also use a fixed point implementation."
+                            x-kubernetes-int-or-string: true
+                          description: 'Limits describes the maximum amount of compute resources allowed. More info: https://kubernetes.io/docs/concepts/configuration/manage-resources-containers/'
+                          type: object
+                        requests:
+                          additionalProperties:
+                            description: "Quantity is a fixed-point representation of a number. It provides convenient marshaling/unmarshaling in JSON and YAML, in addition to String() and AsInt64() accessors.  The serialization format is:  ``` <quantity>        ::= <signedNumber><suffix>  \t(Note that <suffix> may be empty, from the \"\" case in <decimalSI>.)  <digit>           ::= 0 | 1 | ... | 9 <digits>          ::= <digit> | <digit><digits> <number>          ::= <digits> | <digits>.<digits> | <digits>. | .<digits> <sign>            ::= \"+\" | \"-\" <signedNumber>    ::= <number> | <sign><number> <suffix>          ::= <binarySI> | <decimalExponent> | <decimalSI> <binarySI>        ::= Ki | Mi | Gi | Ti | Pi | Ei  \t(International System of units; See: http://physics.nist.gov/cuu/Units/binary.html)  <decimalSI>       ::= m | \"\" | k | M | G | T | P | E  \t(Note that 1024 = 1Ki but 1000 = 1k; I didn't choose the capitalization.)  <decimalExponent> ::= \"e\" <signedNumber> | \"E\" <signedNumber> ```  No matter which of the three exponent forms is used, no quantity may represent a number greater than 2^63-1 in magnitude, nor may it have more than 3 decimal places. Numbers larger or more precise will be capped or rounded up. (E.g.: 0.1m will rounded up to 1m.) This may be extended in the future if we require larger or smaller quantities.  When a Quantity is parsed from a string, it will remember the type of suffix it had, and will use the same type again when it is serialized.  Before serializing, Quantity will be put in \"canonical form\". This means that Exponent/suffix will be adjusted up or down (with a corresponding increase or decrease in Mantissa) such that:  - No precision is lost - No fractional digits will be emitted - The exponent (or suffix) is as large as possible.  The sign will be omitted unless the number is negative.  Examples:  - 1.5 will be serialized as \"1500m\" - 1.5Gi will be serialized as \"1536Mi\"  Note that the quantity will NEVER be internally represented by a floating point number. That is the whole point of this exercise.  Non-canonical values will still parse as long as they are well formed, but will be re-emitted in their canonical form. (So always use canonical form, or don't diff.)  This format is intended to make it difficult to use these numbers without writing some sort of special handling code in the hopes that that will cause implementors to also use a fixed point implementation."
+                            x-kubernetes-int-or-string: true
+                          description: 'Requests describes the minimum amount of compute resources required. If Requests is omitted for a container, it defaults to Limits if that is explicitly specified, otherwise to an implementation-defined value. Requests cannot exceed Limits. More info: https://kubernetes.io/docs/concepts/configuration/manage-resources-containers/'
+                          type: object
+                      type: object
+                    storageClassName:
+                      description: The class of this site's claim, with spec.storage. The cluster's default class if absent.
+                      type: string
+                  required:
+                  - name
+                  type: object
+                maxItems: 2
+                type: array
+                x-kubernetes-validations:
+                - message: spec.sites must list exactly two sites, with different names
+                  rule: self.size() == 2 && self[0].name != self[1].name
+                - message: 'spec.sites: the names and their order cannot be changed; use a SwapPlan to change the active site'
+                  rule: self.size() != 2 || (self[0].name == oldSelf[0].name && self[1].name == oldSelf[1].name)
+              size:
+                description: The most data that it holds. May be changed in use.
+                pattern: ^[0-9]{1,18}(\.[0-9]{1,9})?([kMGTP]|[KMGTP]i)?$
+                x-kubernetes-int-or-string: true
+                x-kubernetes-validations:
+                - message: spec.size must be between 1Mi and 256Gi
+                  rule: 'type(self) == int ? self >= 1048576 && self <= 274877906944 : quantity(self).compareTo(quantity(''1Mi'')) >= 0 && quantity(self).compareTo(quantity(''256Gi'')) <= 0'
+              storage:
+                description: Logs commits at each site, so that the data survives the loss of both facilities. If absent, the data lives in memory alone. Cannot be added or removed.
+                properties:
+                  reclaimPolicy:
+                    default: Retain
+                    description: Whether the logs outlive this object, for one of the same name to take up (Retain), or go with it (Delete).
+                    enum:
+                    - Retain
+                    - Delete
+                    type: string
+                  size:
+                    description: The size of each site's claim. A log that is being compacted needs four times spec.size, plus 64Mi. Cannot be changed.
+                    pattern: ^[0-9]{1,18}(\.[0-9]{1,9})?([kMGTP]|[KMGTP]i)?$
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: spec.storage.size must be between 64Mi and 4Ti
+                      rule: 'type(self) == int ? self >= 67108864 && self <= 4398046511104 : quantity(self).compareTo(quantity(''64Mi'')) >= 0 && quantity(self).compareTo(quantity(''4Ti'')) <= 0'
+                    - message: spec.storage.size cannot be changed
+                      rule: self == oldSelf
+                required:
+                - size
+                type: object
+              tls:
+                description: Makes clients speak TLS.
+                properties:
+                  secretName:
+                    description: A Secret in this namespace with the tls.crt and tls.key that the connectors present.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    type: string
+                required:
+                - secretName
+                type: object
+              type:
+                description: When it is full, a Cache evicts unchanged entries. A List and a Lock refuse writes. Cannot be changed.
+                enum:
+                - Cache
+                - List
+                - Lock
+                type: string
+                x-kubernetes-validations:
+                - message: spec.type cannot be changed
+                  rule: self == oldSelf
+            required:
+            - sites
+            - size
+            - type
+            type: object
+            x-kubernetes-validations:
+            - message: spec.storage cannot be added or removed
+              rule: has(self.storage) == has(oldSelf.storage)
+            - message: spec.storage.size must be at least four times spec.size, plus 64Mi
+              rule: '!has(self.storage) || (type(self.storage.size) == int ? double(self.storage.size) : quantity(self.storage.size).asApproximateFloat()) >= 4.0 * (type(self.size) == int ? double(self.size) : quantity(self.size).asApproximateFloat()) + 67108864.0'
+          status:
+            description: What the operator has recorded and observed.
+            properties:
+              activeSite:
+                description: The site that answers reads.
+                type: string
+              conditions:
+                default: []
+                description: 'Ready: clients are served. Protected: either site could be lost now with no loss of data.'
+                items:
+                  description: One aspect of an object's state.
+                  properties:
+                    lastTransitionTime:
+                      description: When the status last changed.
+                      format: date-time
+                      type: string
+                    message:
+                      description: The cause, for people.
+                      type: string
+                    observedGeneration:
+                      description: The generation of the spec that this describes.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: The cause, in one word for programs.
+                      type: string
+                    status:
+                      description: Whether it holds.
+                      enum:
+                      - 'True'
+                      - 'False'
+                      - Unknown
+                      type: string
+                    type:
+                      description: 'The aspect: Ready, on a group or structure also Protected, and on a plan also Automatic.'
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              endpoint:
+                description: Where clients connect, as host:port.
+                type: string
+              endpoints:
+                description: In local mode, the host:port of each connector.
+                items:
+                  type: string
+                type: array
+              epoch:
+                description: Grows when a survivor is named, and when the sites change roles.
+                format: int64
+                minimum: 0.0
+                type: integer
+              lossId:
+                description: Present while no facility that answers holds the data. Copy it to spec.acknowledgeLoss to go on empty.
+                type: string
+              observedGeneration:
+                description: The generation of the spec that this describes.
+                format: int64
+                type: integer
+              passwordSecret:
+                description: The Secret that holds the password, under the key `password`.
+                type: string
+              phase:
+                default: Pending
+                description: Pending until both facilities have answered; then Duplex, Simplex (at most one site is known to hold the data), Rebuilding (it is being copied to the other) or Lost.
+                enum:
+                - Pending
+                - Duplex
+                - Simplex
+                - Rebuilding
+                - Lost
+                type: string
+              recentRequests:
+                description: The ids of recent swap requests, none of which will run again.
+                items:
+                  type: string
+                type: array
+              record:
+                description: The record of epochs, which decides which instances hold the data. Never edit it.
+                properties:
+                  active:
+                    description: The site that answers reads.
+                    type: string
+                  activeInstance:
+                    description: The active site's instance.
+                    type: string
+                  epoch:
+                    description: Grows when a survivor is named, and when the sites change roles.
+                    format: int64
+                    minimum: 0.0
+                    type: integer
+                  lost:
+                    default: false
+                    description: Whether both instances are gone.
+                    type: boolean
+                  revision:
+                    description: Grows with every change.
+                    format: int64
+                    minimum: 0.0
+                    type: integer
+                  run:
+                    description: The one process that may serve alone in this epoch. A facility that restarts needs a new epoch.
+                    type: string
+                  standby:
+                    description: The other site.
+                    type: string
+                  standbyInstance:
+                    description: The standby's instance, while it is known to hold every acknowledged command.
+                    type: string
+                  swap:
+                    description: Reserves the structure for a swap. A break ends the reservation, so that no client waits for a plan.
+                    properties:
+                      allowDataLoss:
+                        description: The request accepts a standby that may lack flushed writes.
+                        type: boolean
+                      failover:
+                        description: The standby is promoted without the active site's vote.
+                        type: boolean
+                      id:
+                        description: The id of the request.
+                        type: string
+                      maxLossMillis:
+                        description: The failover is automatic, and may go back at most this far.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                      plan:
+                        description: The name of the plan that decides.
+                        type: string
+                      planUid:
+                        description: That plan's UID. A re-created plan has another.
+                        type: string
+                    required:
+                    - allowDataLoss
+                    - failover
+                    - id
+                    - plan
+                    - planUid
+                    type: object
+                required:
+                - active
+                - activeInstance
+                - epoch
+                - revision
+                - run
+                - standby
+                type: object
+              usage:
+                description: What the active site holds. Refreshed every 30 seconds, and with any other change.
+                properties:
+                  bytes:
+                    description: What they count against spec.size.
+                    format: int64
+                    minimum: 0.0
+                    type: integer
+                  keys:
+                    description: The number of keys.
+                    format: int64
+                    minimum: 0.0
+                    type: integer
+                required:
+                - bytes
+                - keys
+                type: object
+            type: object
+        required:
+        - spec
+        title: DuplexedStructure
+        type: object
+        x-kubernetes-validations:
+        - message: metadata.name must have at most 63 characters and no dot
+          rule: self.metadata.name.size() <= 63 && !self.metadata.name.contains('.')
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+# Generated by `GEMEL_REGENERATE=1 cargo test -p gemel-crds`. Do not edit.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
   name: swapplans.gemel.dev
 spec:
   group: gemel.dev
@@ -587,7 +969,7 @@ spec:
     name: v1alpha1
     schema:
       openAPIV3Schema:
-        description: 'Moves groups to their other site under running applications: all of them, or none.'
+        description: 'Moves groups and structures to their other site under running applications: all of them, or none.'
         properties:
           spec:
             description: What swaps together, and the request to do so.
@@ -636,8 +1018,8 @@ spec:
                 maxItems: 64
                 type: array
                 x-kubernetes-validations:
-                - message: spec.groups must name 1 to 64 groups, each once
-                  rule: self.size() >= 1 && self.all(one, self.exists_one(other, other == one))
+                - message: spec.groups must name at most 64 groups, each once
+                  rule: self.all(one, self.exists_one(other, other == one))
               request:
                 description: Asks for a swap. The outcome is in status.lastSwap.
                 properties:
@@ -662,21 +1044,25 @@ spec:
                 - site
                 type: object
               structures:
-                description: Reserved for duplexed structures. This version refuses it.
+                description: The DuplexedStructures in this namespace that swap with them. Each belongs to the oldest plan that names it.
                 items:
+                  maxLength: 63
+                  pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
                   type: string
+                maxItems: 64
                 type: array
                 x-kubernetes-validations:
-                - message: 'spec.structures is not supported: this version has no duplexed structures'
-                  rule: self.size() == 0
-            required:
-            - groups
+                - message: spec.structures must name at most 64 structures, each once
+                  rule: self.all(one, self.exists_one(other, other == one))
             type: object
+            x-kubernetes-validations:
+            - message: spec.groups or spec.structures must name at least one member
+              rule: (has(self.groups) && self.groups.size() > 0) || (has(self.structures) && self.structures.size() > 0)
           status:
             description: What the operator has decided and observed.
             properties:
               activeSite:
-                description: The site that serves, if it is the same for all groups.
+                description: The site that serves, if it is the same for all groups; in a plan without groups, for all structures.
                 type: string
               attempt:
                 description: The swap in flight, from which any operator can finish it. Never edit it.
@@ -764,17 +1150,48 @@ spec:
                     - id
                     - site
                     type: object
+                  structures:
+                    description: 'The structures that change site. A failover has none: they follow it when they can.'
+                    items:
+                      description: One structure's part in a swap.
+                      properties:
+                        epoch:
+                          description: The structure's epoch before the swap.
+                          format: int64
+                          minimum: 0.0
+                          type: integer
+                        from:
+                          description: The site that served this structure.
+                          type: string
+                        revision:
+                          description: The revision of the marked record that was voted on. Set with a decision to commit.
+                          format: int64
+                          minimum: 0.0
+                          type: integer
+                        structure:
+                          description: The structure's name.
+                          type: string
+                        uid:
+                          description: The structure's UID.
+                          type: string
+                      required:
+                      - epoch
+                      - from
+                      - structure
+                      - uid
+                      type: object
+                    type: array
                 required:
                 - from
                 - members
                 - request
                 type: object
               blockers:
-                description: What would keep each group from changing site now.
+                description: What would keep each group or structure from changing site now.
                 items:
                   properties:
                     group:
-                      description: The group's name.
+                      description: The group's name, if it is about a group.
                       type: string
                     message:
                       description: The cause, for people.
@@ -782,8 +1199,10 @@ spec:
                     overridable:
                       description: A request with allowDataLoss would go ahead.
                       type: boolean
+                    structure:
+                      description: The structure's name, if it is about a structure.
+                      type: string
                   required:
-                  - group
                   - message
                   - overridable
                   type: object
@@ -816,7 +1235,7 @@ spec:
                       - Unknown
                       type: string
                     type:
-                      description: 'The aspect: Ready, on a group also Protected, and on a plan also Automatic.'
+                      description: 'The aspect: Ready, on a group or structure also Protected, and on a plan also Automatic.'
                       type: string
                   required:
                   - lastTransitionTime
@@ -1198,7 +1617,7 @@ spec:
                       - Unknown
                       type: string
                     type:
-                      description: 'The aspect: Ready, on a group also Protected, and on a plan also Automatic.'
+                      description: 'The aspect: Ready, on a group or structure also Protected, and on a plan also Automatic.'
                       type: string
                   required:
                   - lastTransitionTime
@@ -1285,19 +1704,26 @@ metadata:
 rules:
   # Patches set finalizers and annotations; the operator changes no spec.
   - apiGroups: [gemel.dev]
-    resources: [consistencygroups, volumepairs, swapplans]
+    resources: [consistencygroups, volumepairs, swapplans, duplexedstructures]
     verbs: [get, list, watch, patch]
   - apiGroups: [gemel.dev]
-    resources: [consistencygroups/status, volumepairs/status, swapplans/status]
+    resources: [consistencygroups/status, volumepairs/status, swapplans/status, duplexedstructures/status]
     verbs: [update, patch]
   - apiGroups: [""]
-    resources: [persistentvolumes]
+    resources: [persistentvolumes, services]
     verbs: [list, watch, create, patch, delete]
   # An application's pod is deleted when its device has failed or its node is lost.
   - apiGroups: [""]
-    resources: [persistentvolumeclaims, pods, services]
+    resources: [persistentvolumeclaims, pods]
     verbs: [list, watch, create, delete]
-  # Each group's certificates, by name.
+  # A structure's connectors, and the budget that keeps a drain from taking both of its facilities.
+  - apiGroups: [apps]
+    resources: [deployments]
+    verbs: [list, watch, create, patch, delete]
+  - apiGroups: [policy]
+    resources: [poddisruptionbudgets]
+    verbs: [list, watch, create, patch, delete]
+  # Certificates and passwords, by name.
   - apiGroups: [""]
     resources: [secrets]
     verbs: [get, create, update]
@@ -1326,7 +1752,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   - apiGroups: [gemel.dev]
-    resources: [consistencygroups, volumepairs, swapplans]
+    resources: [consistencygroups, volumepairs, swapplans, duplexedstructures]
     verbs: [create, update, patch, delete, deletecollection]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -1338,7 +1764,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - apiGroups: [gemel.dev]
-    resources: [consistencygroups, volumepairs, swapplans]
+    resources: [consistencygroups, volumepairs, swapplans, duplexedstructures]
     verbs: [get, list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1

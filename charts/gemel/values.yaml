@@ -1,4 +1,4 @@
-# One image runs the operator, the node plugin and the replicators.
+# One image runs every part.
 image:
   repository: gemel
   # Empty means the chart's appVersion.
@@ -36,11 +36,12 @@ node:
     requests: {cpu: 50m, memory: 128Mi}
     limits: {memory: 1Gi}
 
-# The pods that the operator makes, two for each ConsistencyGroup. A change restarts them, one site at a time.
+# The pods that the operator makes: replicators, and a DuplexedStructure's facilities and connectors.
+# A change restarts them, one site at a time.
 replicator:
   priorityClassName: ""
   tolerations: []
-  # A site's own resources replace these.
+  # A site's own resources replace these. A facility's memory follows its structure's size.
   resources:
     requests: {cpu: 100m, memory: 128Mi}
     limits: {memory: 1Gi}

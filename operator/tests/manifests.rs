@@ -22,7 +22,9 @@ fn the_plain_manifests_are_what_the_chart_makes() {
 }
 
 #[test]
-fn the_example_is_valid() {
-    let text = std::fs::read_to_string(manifests().join("examples/bank.yaml")).unwrap();
-    assert_eq!(gemel_crds::Object::parse_all(&text).unwrap().len(), 4);
+fn the_examples_are_valid() {
+    for (file, objects) in [("bank.yaml", 4), ("jobs.yaml", 1)] {
+        let text = std::fs::read_to_string(manifests().join("examples").join(file)).unwrap();
+        assert_eq!(gemel_crds::Object::parse_all(&text).unwrap().len(), objects);
+    }
 }

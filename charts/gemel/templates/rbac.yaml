@@ -13,19 +13,26 @@ metadata:
 rules:
   # Patches set finalizers and annotations; the operator changes no spec.
   - apiGroups: [gemel.dev]
-    resources: [consistencygroups, volumepairs, swapplans]
+    resources: [consistencygroups, volumepairs, swapplans, duplexedstructures]
     verbs: [get, list, watch, patch]
   - apiGroups: [gemel.dev]
-    resources: [consistencygroups/status, volumepairs/status, swapplans/status]
+    resources: [consistencygroups/status, volumepairs/status, swapplans/status, duplexedstructures/status]
     verbs: [update, patch]
   - apiGroups: [""]
-    resources: [persistentvolumes]
+    resources: [persistentvolumes, services]
     verbs: [list, watch, create, patch, delete]
   # An application's pod is deleted when its device has failed or its node is lost.
   - apiGroups: [""]
-    resources: [persistentvolumeclaims, pods, services]
+    resources: [persistentvolumeclaims, pods]
     verbs: [list, watch, create, delete]
-  # Each group's certificates, by name.
+  # A structure's connectors, and the budget that keeps a drain from taking both of its facilities.
+  - apiGroups: [apps]
+    resources: [deployments]
+    verbs: [list, watch, create, patch, delete]
+  - apiGroups: [policy]
+    resources: [poddisruptionbudgets]
+    verbs: [list, watch, create, patch, delete]
+  # Certificates and passwords, by name.
   - apiGroups: [""]
     resources: [secrets]
     verbs: [get, create, update]
@@ -88,7 +95,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   - apiGroups: [gemel.dev]
-    resources: [consistencygroups, volumepairs, swapplans]
+    resources: [consistencygroups, volumepairs, swapplans, duplexedstructures]
     verbs: [create, update, patch, delete, deletecollection]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -100,5 +107,5 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - apiGroups: [gemel.dev]
-    resources: [consistencygroups, volumepairs, swapplans]
+    resources: [consistencygroups, volumepairs, swapplans, duplexedstructures]
     verbs: [get, list, watch]

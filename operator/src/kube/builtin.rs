@@ -1,7 +1,7 @@
 //! The fields that the operator reads of Kubernetes' own kinds. Leaving the rest out keeps the caches small.
 
 use super::names;
-use k8s_openapi::api::{core::v1 as core, storage::v1 as storage};
+use k8s_openapi::api::{apps::v1 as apps, core::v1 as core, policy::v1 as policy, storage::v1 as storage};
 use k8s_openapi::jiff::Timestamp;
 use kube::{Resource, api::ObjectMeta};
 use serde::Deserialize;
@@ -65,6 +65,10 @@ macro_rules! kind {
 
 kind!(Namespace of core::Namespace {});
 kind!(Service of core::Service {});
+kind!(Budget of policy::PodDisruptionBudget {});
+
+kind!(Deployment of apps::Deployment { status: DeploymentStatus });
+part!(DeploymentStatus { conditions: Vec<Condition> });
 
 kind!(Node of core::Node { status: NodeStatus });
 part!(NodeStatus { conditions: Vec<Condition>, volumes_in_use: Vec<String> });
@@ -113,9 +117,13 @@ part!(ContainerState { running: Option<Nothing>, waiting: Option<Waiting> });
 part!(Waiting { reason: String, message: String });
 part!(Nothing {});
 
+fn holding<'a>(conditions: &'a [Condition], type_: &str) -> Option<&'a Condition> {
+    conditions.iter().find(|condition| condition.type_ == type_ && condition.status == "True")
+}
+
 impl Node {
     pub fn is_ready(&self) -> bool {
-        self.status.conditions.iter().any(|condition| condition.type_ == "Ready" && condition.status == "True")
+        holding(&self.status.conditions, "Ready").is_some()
     }
 
     pub fn matches(&self, selector: &BTreeMap<String, String>) -> bool {
@@ -126,6 +134,13 @@ impl Node {
     pub fn attached(&self, driver: &str) -> impl Iterator<Item = &str> {
         let names = self.status.volumes_in_use.iter();
         names.filter_map(move |name| name.strip_prefix("kubernetes.io/csi/")?.strip_prefix(driver)?.strip_prefix('^'))
+    }
+}
+
+impl Deployment {
+    /// Why the API server does not take its pods.
+    pub fn refusal(&self) -> Option<&str> {
+        holding(&self.status.conditions, "ReplicaFailure").map(|condition| condition.message.as_str())
     }
 }
 
@@ -148,6 +163,10 @@ impl Pod {
 
     pub fn is_finished(&self) -> bool {
         ["Succeeded", "Failed"].contains(&self.status.phase.as_str())
+    }
+
+    pub fn is_ready(&self) -> bool {
+        holding(&self.status.conditions, "Ready").is_some()
     }
 
     pub fn is_running(&self) -> bool {

@@ -3,7 +3,7 @@
 //! Unlike a reflector's store it also takes the answers to this process's own writes, so nothing is done twice
 //! while a watch catches up.
 
-use super::builtin::{Claim, Metadata, Namespace, Node, NodeDrivers, Pod, Service, Volume};
+use super::builtin::{Budget, Claim, Deployment, Metadata, Namespace, Node, NodeDrivers, Pod, Service, Volume};
 use super::names;
 use super::stored::Stored;
 use futures::StreamExt;
@@ -31,7 +31,9 @@ pub trait Cached: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned 
     }
 }
 
+impl Cached for Budget {}
 impl Cached for Claim {}
+impl Cached for Deployment {}
 impl Cached for Service {}
 impl<K: gemel_crds::Kind> Cached for Stored<K> {}
 
@@ -40,7 +42,7 @@ impl Cached for Pod {
         self.metadata
             .namespace
             .as_deref()
-            .filter(|_| self.claims().next().is_some() || self.has_role(names::role::BARRIER))
+            .filter(|_| self.claims().next().is_some() || self.label(names::ROLE).is_some())
     }
 }
 

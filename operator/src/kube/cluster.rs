@@ -1,13 +1,13 @@
 //! The API server as the operator sees it: caches to read, and writes that go through them.
 
-use super::builtin::{Claim, Namespace, Node, NodeDrivers, Pod, Service, Volume};
+use super::builtin::{Budget, Claim, Deployment, Namespace, Node, NodeDrivers, Pod, Service, Volume};
 use super::cache::{Cache, Cached};
 use super::step::{Kind, Step, Verb};
 use super::stored::Stored;
 use super::{Error, names, secrets};
 use crate::Key;
 use gemel_control::Report;
-use gemel_crds::{ConsistencyGroup, SwapPlan, VolumePair};
+use gemel_crds::{ConsistencyGroup, DuplexedStructure, SwapPlan, VolumePair};
 use gemel_net::Authority;
 use kube::api::{DeleteParams, Patch, PatchParams, PostParams, Preconditions};
 use kube::core::Request;
@@ -28,6 +28,9 @@ pub struct Cluster {
     pub groups: Cache<Stored<ConsistencyGroup>>,
     pub pairs: Cache<Stored<VolumePair>>,
     pub plans: Cache<Stored<SwapPlan>>,
+    pub structures: Cache<Stored<DuplexedStructure>>,
+    pub deployments: Cache<Deployment>,
+    pub budgets: Cache<Budget>,
     pub claims: Cache<Claim>,
     pub volumes: Cache<Volume>,
     pub pods: Cache<Pod>,
@@ -42,6 +45,7 @@ pub struct Cluster {
     pub writes: AtomicU64,
     pub failed_writes: AtomicU64,
     reports: Mutex<HashMap<Key, Arc<[Report]>>>,
+    facilities: Mutex<HashMap<Key, Arc<[gemel_structure::Report]>>>,
 }
 
 /// The namespaces in which something has changed.
@@ -76,6 +80,9 @@ impl Cluster {
             groups: Cache::new(tell()),
             pairs: Cache::new(tell()),
             plans: Cache::new(tell()),
+            structures: Cache::new(tell()),
+            deployments: Cache::new(tell()),
+            budgets: Cache::new(tell()),
             claims: Cache::new(tell()),
             volumes: Cache::new(tell()),
             pods: Cache::new(tell()),
@@ -90,6 +97,7 @@ impl Cluster {
             writes: 0.into(),
             failed_writes: 0.into(),
             reports: Mutex::default(),
+            facilities: Mutex::default(),
         }
     }
 
@@ -100,6 +108,9 @@ impl Cluster {
             self.groups.follow(Api::all(client()), all()),
             self.pairs.follow(Api::all(client()), all()),
             self.plans.follow(Api::all(client()), all()),
+            self.structures.follow(Api::all(client()), all()),
+            self.deployments.follow(Api::all(client()), all().labels(names::ROLE)),
+            self.budgets.follow(Api::all(client()), all().labels(names::ROLE)),
             self.claims.follow(Api::all(client()), all()),
             self.volumes.follow(Api::all(client()), all()),
             self.pods.follow(Api::all(client()), all()),
@@ -114,6 +125,7 @@ impl Cluster {
         tokio::join!(self.groups.listed(), self.pairs.listed(), self.plans.listed());
         tokio::join!(self.claims.listed(), self.volumes.listed(), self.pods.listed(), self.services.listed());
         tokio::join!(self.namespaces.listed(), self.nodes.listed(), self.drivers.listed());
+        tokio::join!(self.structures.listed(), self.deployments.listed(), self.budgets.listed());
         self.listed.store(true, Relaxed);
     }
 
@@ -122,12 +134,21 @@ impl Cluster {
         self.reports.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// The latest reports of each structure's facilities.
+    pub fn facilities(&self) -> MutexGuard<'_, HashMap<Key, Arc<[gemel_structure::Report]>>> {
+        self.facilities.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     pub async fn take(&self, namespace: &str, step: &Step, authority: &Authority) -> Result<(), Error> {
+        let api = Api::namespaced(self.client.clone(), namespace);
+        let holder = secrets::Holder { api, namespace, name: &step.name, uid: step.routine().unwrap_or_default() };
         let taken = async {
             match (step.kind, &step.verb) {
-                (_, Verb::Certify { uid }) => {
-                    secrets::certify(self.client.clone(), authority, namespace, &step.name, uid).await
-                }
+                (_, Verb::Certify { sidecar, .. }) => holder.certify(authority, sidecar.as_deref()).await,
+                (_, Verb::MakePassword { .. }) => holder.make_password().await,
+                (Kind::Structure, _) => self.write(&self.structures, Some(namespace), step).await,
+                (Kind::Deployment, _) => self.write(&self.deployments, Some(namespace), step).await,
+                (Kind::Budget, _) => self.write(&self.budgets, Some(namespace), step).await,
                 (Kind::Group, _) => self.write(&self.groups, Some(namespace), step).await,
                 (Kind::Pair, _) => self.write(&self.pairs, Some(namespace), step).await,
                 (Kind::Plan, _) => self.write(&self.plans, Some(namespace), step).await,
@@ -156,7 +177,7 @@ impl Cluster {
                 let grace_period_seconds = force.then_some(0);
                 path.delete(name, &DeleteParams { preconditions, grace_period_seconds, ..DeleteParams::default() })
             }
-            Verb::Certify { .. } => return Ok(()),
+            Verb::Certify { .. } | Verb::MakePassword { .. } => return Ok(()),
         };
         tracing::debug!("{step} in {}", namespace.unwrap_or("the cluster"));
         let answer = self.client.request_status::<K>(request.map_err(kube::Error::BuildRequest)?).await;

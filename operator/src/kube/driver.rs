@@ -85,4 +85,8 @@ impl Driver for Cluster {
     fn observe(&self, group: &Key, reports: &[Report]) {
         self.reports().insert(group.clone(), reports.into());
     }
+
+    fn observe_structure(&self, structure: &Key, reports: &[gemel_structure::Report]) {
+        self.facilities().insert(structure.clone(), reports.into());
+    }
 }

@@ -8,7 +8,7 @@ use super::reconciler::{Context, Reconciler};
 use super::stored::Stored;
 use super::{Error, names, secrets};
 use crate::{Change, Key, engine};
-use gemel_crds::{ConsistencyGroup, Kind, KindName, Object, SwapPlan, VolumePair};
+use gemel_crds::{ConsistencyGroup, DuplexedStructure, Kind, KindName, Object, SwapPlan, VolumePair};
 use gemel_net::{Authority, Identity, Tls};
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
@@ -46,7 +46,14 @@ struct Tenant {
     groups: Arc<Named<Stored<ConsistencyGroup>>>,
     pairs: Arc<Named<Stored<VolumePair>>>,
     plans: Arc<Named<Stored<SwapPlan>>>,
+    structures: Arc<Named<Stored<DuplexedStructure>>>,
     wake: Option<watch::Sender<()>>,
+}
+
+impl Tenant {
+    fn is_empty(&self) -> bool {
+        self.groups.is_empty() && self.pairs.is_empty() && self.plans.is_empty() && self.structures.is_empty()
+    }
 }
 
 /// Returns only if a reconciler has panicked.
@@ -54,22 +61,28 @@ async fn dispatch(context: Arc<Context>) {
     let cluster = &context.cluster;
     let (mut tenants, mut reconcilers) = (HashMap::<String, Tenant>::new(), JoinSet::new());
     let mut changed: BTreeSet<_> =
-        [cluster.groups.homes(), cluster.pairs.homes(), cluster.plans.homes()].concat().into_iter().collect();
+        [cluster.groups.homes(), cluster.pairs.homes(), cluster.plans.homes(), cluster.structures.homes()]
+            .concat()
+            .into_iter()
+            .collect();
     let mut listed = Some(Change::Listed);
     loop {
         for namespace in changed {
             let tenant = tenants.entry(namespace.clone()).or_default();
             let mut news = differences(&namespace, &cluster.groups, &mut tenant.groups, Object::Group);
             news.extend(differences(&namespace, &cluster.pairs, &mut tenant.pairs, Object::Pair));
+            news.extend(differences(&namespace, &cluster.structures, &mut tenant.structures, Object::Structure));
             news.extend(differences(&namespace, &cluster.plans, &mut tenant.plans, Object::Plan));
             for change in news {
-                if let Change::Gone(KindName::ConsistencyGroup, key) = &change {
-                    cluster.reports().remove(key);
+                match &change {
+                    Change::Gone(KindName::ConsistencyGroup, key) => drop(cluster.reports().remove(key)),
+                    Change::Gone(KindName::DuplexedStructure, key) => drop(cluster.facilities().remove(key)),
+                    _ => {}
                 }
                 let _ = context.changes.send(change).await;
             }
             match &tenant.wake {
-                _ if tenant.groups.is_empty() && tenant.pairs.is_empty() && tenant.plans.is_empty() => {
+                _ if tenant.is_empty() => {
                     tenants.remove(&namespace);
                 }
                 Some(wake) => wake.send_replace(()),

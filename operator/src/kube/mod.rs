@@ -47,7 +47,7 @@ pub struct Config {
     /// The port of /healthz, /readyz and /metrics
     #[arg(long, default_value_t = 8080)]
     pub port: u16,
-    /// The image of the replicators
+    /// The image of the replicators, facilities and connectors
     #[arg(long)]
     pub image: String,
     #[arg(long, default_value = "IfNotPresent", value_parser = ["Always", "IfNotPresent", "Never"])]
@@ -86,6 +86,8 @@ pub enum Error {
     Json(#[from] serde_json::Error),
     #[error("{0} exists and is not Gemel's; delete it")]
     NameTaken(String),
+    #[error("the Secret {0} has no key named password; add one, or delete the Secret to have one made")]
+    NoPassword(String),
     #[error("{0} has stopped")]
     Stopped(&'static str),
 }
@@ -116,6 +118,9 @@ fn any_address(ipv6: bool, port: u16) -> SocketAddr {
 pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), Error> {
     let mut access = kube::Config::infer().await?;
     access.connect_timeout = Some(Duration::from_secs(5));
+    // A list has no time limit of its own, so one on a connection that died silently would freeze its cache for good.
+    // The API server ends a slow request after a minute.
+    (access.read_timeout, access.reset_reader_on_write) = (Some(Duration::from_secs(65)), true);
     let ipv6 = access.cluster_url.host().is_some_and(|host| host.contains(':'));
     let cluster = Arc::new(Cluster::new(access.try_into()?, config.pod_name.clone()));
     let address = any_address(ipv6, config.port);
@@ -144,6 +149,7 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
             }
             cluster.leading.store(false, Relaxed);
             cluster.reports().clear();
+            cluster.facilities().clear();
         }
     };
     // On a task of its own, so that a long list delays no swap.
@@ -181,6 +187,7 @@ impl http::Source for Cluster {
         if snapshot.leading {
             (snapshot.groups, snapshot.plans) = (valid(&self.groups), valid(&self.plans));
             snapshot.reports = self.reports().clone();
+            (snapshot.structures, snapshot.facilities) = (valid(&self.structures), self.facilities().clone());
         }
         snapshot
     }

@@ -8,9 +8,11 @@ use xxhash_rust::xxh3::xxh3_64;
 pub const DRIVER: &str = "csi.gemel.dev";
 pub const FINALIZER: &str = "gemel.dev/cleanup";
 pub const PORT: u16 = 7400;
+pub const CLIENT_PORT: u16 = 6379;
 
 pub const ROLE: &str = "gemel.dev/role";
 pub const GROUP: &str = "gemel.dev/group";
+pub const STRUCTURE: &str = "gemel.dev/structure";
 pub const SITE: &str = "gemel.dev/site";
 pub const PAIR: &str = "gemel.dev/pair";
 /// On a PersistentVolume, which has none of its own.
@@ -24,7 +26,7 @@ pub const LEFT: &str = "gemel.dev/left-group";
 pub const REMOVED_PREFIX: &str = "removed.gemel.dev/";
 /// On an application's volume: the count of failed devices up to which pods have been restarted.
 pub const BREAKS: &str = "gemel.dev/breaks-handled";
-/// On a replicator pod: a digest of all but its volumes.
+/// A digest of what an object was made from. A replicator pod's leaves out its volumes.
 pub const TEMPLATE: &str = "gemel.dev/template";
 /// On a group: `SITE until TIME`, while that site's replicator is restarted on purpose.
 pub const RESTART: &str = "gemel.dev/restart";
@@ -38,6 +40,10 @@ pub mod role {
     pub const JOURNAL: &str = "journal";
     pub const BACKING: &str = "backing";
     pub const APPLICATION: &str = "application";
+    pub const FACILITY: &str = "facility";
+    pub const CONNECTOR: &str = "connector";
+    pub const LOG: &str = "log";
+    pub const PASSWORD: &str = "password";
 }
 
 pub fn digest(text: &str) -> String {
@@ -97,8 +103,40 @@ pub fn application_volume(pair_uid: &str) -> String {
     format!("gemel-{pair_uid}")
 }
 
+/// The pod and the Service. A group's have fewer parts, so a structure may share its name.
+pub fn facility(structure: &str, site: &str) -> String {
+    compose(&[structure, site, "facility"])
+}
+
+/// The Deployment.
+pub fn connectors(structure: &str, site: &str) -> String {
+    compose(&[structure, site, "connector"])
+}
+
+/// The claim.
+pub fn log(structure: &str, site: &str) -> String {
+    compose(&[structure, site, "log"])
+}
+
+/// The clients' Service. This and the next two are names that users write, so they have no digest if they fit.
+pub fn endpoint(structure: &str) -> String {
+    Some(format!("gemel-{structure}")).filter(|name| name.len() <= 63).unwrap_or_else(|| compose(&[structure]))
+}
+
+pub fn password(structure: &str) -> String {
+    format!("gemel-{structure}-password")
+}
+
+pub fn credentials(structure: &str, role: &str) -> String {
+    format!("gemel-{structure}-{role}")
+}
+
 pub fn labels(role: &str, group: &str, site: Option<&str>, pair: Option<&str>) -> Value {
-    let mut labels = json!({ ROLE: role, GROUP: group });
+    labels_of((GROUP, group), role, site, pair)
+}
+
+pub fn labels_of((key, owner): (&str, &str), role: &str, site: Option<&str>, pair: Option<&str>) -> Value {
+    let mut labels = json!({ ROLE: role, key: owner });
     for (key, value) in [(SITE, site), (PAIR, pair)] {
         if let Some(value) = value {
             labels[key] = value.into();
@@ -114,7 +152,8 @@ mod tests {
     #[test]
     fn names_are_labels_however_long_their_parts() {
         let long = ["a".repeat(63), format!("{}-b", "a".repeat(45))];
-        for name in long.iter().flat_map(|long| [replicator(long, long), claim(long, long, Some(long))]) {
+        for name in long.iter().flat_map(|long| [replicator(long, long), claim(long, long, Some(long)), endpoint(long)])
+        {
             assert!(gemel_crds::is_label(&name), "{name}");
         }
     }

@@ -1,11 +1,11 @@
 //! Provisions one namespace, again and again: looks, decides, writes.
 
-use super::Error;
 use super::builtin::Metadata;
 use super::cache::CLUSTER;
 use super::cluster::Cluster;
-use super::provision::{Memory, Template, View, provision};
-use super::step::{Step, Subject, Task, Verb, Work};
+use super::provision::{Memory, Scope, Template, View, provision, structure};
+use super::step::{Step, Subject, Task, Work};
+use super::{Error, names};
 use crate::{Change, Driver, Event, Key, Obstacle};
 use futures::StreamExt;
 use gemel_control::Reports;
@@ -42,8 +42,9 @@ pub struct Context {
 pub struct Reconciler {
     context: Arc<Context>,
     namespace: String,
-    /// By the group's UID, as is `certified`.
+    /// By the group's UID.
     memories: HashMap<String, Memory>,
+    /// By the step and its owner's UID.
     certified: HashMap<String, Instant>,
     /// By the task's last step.
     failures: HashMap<String, Failure>,
@@ -92,12 +93,25 @@ impl Reconciler {
         let (services, nodes, drivers) =
             (cluster.services.at(namespace), cluster.nodes.at(CLUSTER), cluster.drivers.at(CLUSTER));
         let namespace_terminating = cluster.namespaces.at(namespace).values().any(|it| it.is_terminating());
+        let scope = Scope {
+            now,
+            template: &self.context.template,
+            namespace,
+            namespace_terminating,
+            key: names::GROUP,
+            name: "",
+            claims: &claims,
+            volumes: &volumes,
+            pods: &pods,
+            services: &services,
+            nodes: &nodes,
+        };
 
         let mut alone: Vec<_> = groups.values().filter_map(|group| group.excuse(now)).collect();
         alone.extend(pairs.values().filter_map(|pair| pair.excuse(now)));
         alone.extend(plans.values().filter_map(|plan| plan.valid().map_or_else(|| plan.excuse(now), guard_plan)));
         let mut work = Work::default();
-        alone.into_iter().for_each(|step| _ = work.run(&Subject::Group, [step]));
+        alone.into_iter().for_each(|step| _ = work.run(&Subject::Owner, [step]));
         let mut jobs: Vec<_> = work.tasks.into_iter().filter_map(|task| Job::new(task, None)).collect();
 
         let mut members: BTreeMap<&str, BTreeMap<_, _>> =
@@ -113,22 +127,8 @@ impl Reconciler {
             };
             let key = Key::new(namespace, name);
             let reports = cluster.reports().get(&key).cloned().unwrap_or_default();
-            let view = View {
-                now,
-                template: &self.context.template,
-                namespace,
-                namespace_terminating,
-                name,
-                group,
-                pairs,
-                reports: Reports(&reports),
-                claims: &claims,
-                volumes: &volumes,
-                pods: &pods,
-                services: &services,
-                nodes: &nodes,
-                drivers: &drivers,
-            };
+            let view =
+                View { scope: Scope { name, ..scope }, group, pairs, reports: Reports(&reports), drivers: &drivers };
             let uid = group.map_or("", |group| group.uid());
             let mut memory = memories.remove(uid).unwrap_or_default();
             let Work { tasks, mut surroundings } = provision(&view, &mut memory);
@@ -139,19 +139,56 @@ impl Reconciler {
                     _ => group.map(|group| group.object_ref(&())),
                 };
                 let Some(job) = Job::new(task, about) else { continue };
-                if let Some(message) = self.failures.get(&job.id).and_then(|failure| failure.shown.as_ref()) {
-                    let obstacle = Obstacle::new("ProvisioningFailed", message);
+                if let Some(obstacle) = self.failure(&job) {
                     match &job.task.subject {
                         Subject::Site(site) => _ = surroundings.sites.insert(site.clone(), obstacle),
                         Subject::Pair(pair) => _ = surroundings.pairs.insert(pair.clone(), obstacle),
-                        Subject::Group => {}
+                        Subject::Owner | Subject::Connectors => {}
                     }
                 }
                 jobs.push(job);
             }
             news.extend(group.map(|_| Change::Surroundings(key, surroundings)));
         }
+        self.decide_structures(scope, &mut jobs, &mut news);
         (jobs, news)
+    }
+
+    fn decide_structures(&self, scope: Scope, jobs: &mut Vec<Job>, news: &mut Vec<Change>) {
+        let (cluster, namespace) = (&self.context.cluster, scope.namespace);
+        let (deployments, budgets) = (cluster.deployments.at(namespace), cluster.budgets.at(namespace));
+        for (name, stored) in cluster.structures.at(namespace).iter() {
+            let Some(structure) = stored.valid() else {
+                let steps = stored.excuse(scope.now).into_iter().collect();
+                jobs.extend(Job::new(Task { subject: Subject::Owner, steps, event: None }, None));
+                continue;
+            };
+            let key = Key::new(namespace, name);
+            let reports = cluster.facilities().get(&key).cloned().unwrap_or_default();
+            let (tasks, mut around) = structure::provision(&structure::View {
+                scope: Scope { key: names::STRUCTURE, name, ..scope },
+                structure,
+                reports: gemel_structure::Reports(&reports),
+                deployments: &deployments,
+                budgets: &budgets,
+            });
+            for job in tasks.into_iter().filter_map(|task| Job::new(task, Some(structure.object_ref(&())))) {
+                match (&job.task.subject, self.failure(&job)) {
+                    (Subject::Site(site), Some(obstacle)) => _ = around.sites.insert(site.clone(), obstacle),
+                    // While clients are served, the failure's Event is enough.
+                    (Subject::Connectors, failure @ Some(_)) if around.connectors.is_some() => {
+                        around.connectors = failure
+                    }
+                    _ => {}
+                }
+                jobs.push(job);
+            }
+            news.push(Change::StructureSurroundings(key, around));
+        }
+    }
+
+    fn failure(&self, job: &Job) -> Option<Obstacle> {
+        Some(Obstacle::new("ProvisioningFailed", self.failures.get(&job.id)?.shown.as_ref()?))
     }
 
     async fn carry_out(&mut self, mut jobs: Vec<Job>) {
@@ -159,10 +196,11 @@ impl Reconciler {
         self.failures = jobs.iter().filter_map(|job| self.failures.remove_entry(&job.id)).collect();
         self.certified.retain(|_, when| now - *when < CERTIFY_EVERY);
         jobs.retain(|job| self.failures.get(&job.id).is_none_or(|failure| failure.retry_at <= now));
-        jobs.retain(|job| match &job.task.steps[..] {
-            [Step { verb: Verb::Certify { uid }, .. }] if self.certified.contains_key(uid) => false,
-            [Step { verb: Verb::Certify { uid }, .. }] => self.certified.insert(uid.clone(), now).is_none(),
-            _ => true,
+        jobs.retain(|job| {
+            let [step] = &job.task.steps[..] else { return true };
+            let Some(key) = step.routine().map(|uid| format!("{step} {uid}")) else { return true };
+            self.failures.contains_key(&job.id)
+                || (!self.certified.contains_key(&key) && self.certified.insert(key, now).is_none())
         });
         jobs.sort_by_key(|job| matches!(job.task.subject, Subject::Pair(_)));
         jobs.truncate(TASKS_PER_PASS);

@@ -1,10 +1,10 @@
 //! What provisioning decides: writes to the API server, and what stands in the way.
 
-use super::builtin::{Claim, Metadata, Pod, Service, Volume};
+use super::builtin::{Budget, Claim, Deployment, Metadata, Pod, Service, Volume};
 use super::names::FINALIZER;
 use super::stored::Stored;
 use crate::{Event, Obstacle, Surroundings};
-use gemel_crds::{ConsistencyGroup, SwapPlan, VolumePair};
+use gemel_crds::{ConsistencyGroup, DuplexedStructure, SwapPlan, VolumePair};
 use serde_json::{Value, json};
 use std::fmt;
 
@@ -13,10 +13,13 @@ pub enum Kind {
     Group,
     Pair,
     Plan,
+    Structure,
     Claim,
     Volume,
     Pod,
     Service,
+    Deployment,
+    Budget,
 }
 
 /// A kind that provisioning writes.
@@ -27,8 +30,8 @@ pub trait Written: Metadata {
 macro_rules! written {
     ($($type:ty => $kind:ident),*) => { $(impl Written for $type { const KIND: Kind = Kind::$kind; })* };
 }
-written!(ConsistencyGroup => Group, VolumePair => Pair, SwapPlan => Plan);
-written!(Claim => Claim, Volume => Volume, Pod => Pod, Service => Service);
+written!(ConsistencyGroup => Group, VolumePair => Pair, SwapPlan => Plan, DuplexedStructure => Structure);
+written!(Claim => Claim, Volume => Volume, Pod => Pod, Service => Service, Deployment => Deployment, Budget => Budget);
 
 /// One write, in the namespace that is being provisioned. One to an existing object carries its UID or version, so
 /// that a decision made on an old view fails.
@@ -49,8 +52,14 @@ pub enum Verb {
         /// Without waiting for a kubelet.
         force: bool,
     },
-    /// Gives a group its Secrets, unless it has them.
+    /// Gives a group or a structure its certificates, unless it has them.
     Certify {
+        uid: String,
+        /// For a structure, the configuration of a connector in an application's pod.
+        sidecar: Option<String>,
+    },
+    /// Gives a structure a password, unless it has one.
+    MakePassword {
         uid: String,
     },
 }
@@ -97,15 +106,26 @@ impl Step {
         Self::on(pod, Verb::Delete { uid: pod.uid().into(), force: true })
     }
 
-    pub fn certify(group: &ConsistencyGroup) -> Self {
-        Self::on(group, Verb::Certify { uid: group.uid().into() })
+    pub fn certify<K: Written>(owner: &K, sidecar: Option<String>) -> Self {
+        Self::on(owner, Verb::Certify { uid: owner.uid().into(), sidecar })
+    }
+
+    pub fn make_password(structure: &DuplexedStructure) -> Self {
+        Self::on(structure, Verb::MakePassword { uid: structure.uid().into() })
+    }
+
+    /// The owner's UID, if this is a look at its Secrets, which is repeated from time to time.
+    pub fn routine(&self) -> Option<&str> {
+        if let Verb::Certify { uid, .. } | Verb::MakePassword { uid } = &self.verb { Some(uid) } else { None }
     }
 }
 
 /// What a task is done for, and whose conditions say so if it fails.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Subject {
-    Group,
+    /// The group or the structure itself.
+    Owner,
+    Connectors,
     Site(String),
     Pair(String),
 }
@@ -129,7 +149,7 @@ impl Task {
     }
 }
 
-/// What one group calls for.
+/// What one group or structure calls for.
 #[derive(Debug, Default)]
 pub struct Work {
     pub tasks: Vec<Task>,
@@ -146,9 +166,15 @@ impl Work {
         let (obstacles, name) = match subject {
             Subject::Site(site) => (&mut self.surroundings.sites, site),
             Subject::Pair(pair) => (&mut self.surroundings.pairs, pair),
-            Subject::Group => return,
+            Subject::Owner | Subject::Connectors => return,
         };
         obstacles.entry(name.clone()).or_insert_with(|| Obstacle::new(reason, message));
+    }
+
+    pub fn obstruct_by(&mut self, subject: &Subject, obstacle: Option<Obstacle>) {
+        if let Some(Obstacle { reason, message }) = obstacle {
+            self.obstruct(subject, &reason, message);
+        }
     }
 }
 
@@ -159,6 +185,7 @@ impl fmt::Display for Step {
             Verb::Patch(_) | Verb::PatchStatus(_) => "update",
             Verb::Delete { .. } => "delete",
             Verb::Certify { .. } => "issue certificates for",
+            Verb::MakePassword { .. } => "make a password for",
         };
         write!(f, "{verb} {} {}", format!("{:?}", self.kind).to_lowercase(), self.name)
     }

@@ -28,20 +28,31 @@ pub fn tend(view: &View, group: &ConsistencyGroup, memory: &mut Memory, work: &m
     let mut holders = BTreeMap::<&str, (Vec<&str>, bool)>::new();
     for (pair, volume) in &report.volumes {
         restart_broken(view, report, pair, volume, work);
-        let Some(attachment) = &volume.attachment else { continue };
-        let (node, key) = (attachment.node.as_str(), (pair.clone(), attachment.generation));
-        let forfeit = !attachment.connected && {
-            let since = before.get(&key).copied().unwrap_or(view.now);
-            memory.disconnected.insert(key, since);
-            match view.is_lost(node) {
-                _ if barrier::suspects(view, group, memory, node) => view.since(since) >= LOST_WITH_SITE_AFTER,
-                true => view.since(since) >= LOST_AFTER,
-                false => view.since(since) >= ABANDONED_AFTER && view.users(pair).all(|pod| pod.node() != Some(node)),
-            }
-        };
-        let (pairs, all_forfeit) = holders.entry(node).or_insert((Vec::new(), true));
-        pairs.push(pair);
-        *all_forfeit &= forfeit;
+        let holder = volume.attachment.as_ref().map(|it| (it.node.as_str(), Some(it.generation), it.connected));
+        // A promoted site may never have had an attachment, or has dropped it with its binder. Its pod is left.
+        let running = view.users(pair).filter(|pod| pod.status.phase == "Running" && report.idle.is_none());
+        let bereft = running.filter_map(Pod::node).filter(|node| {
+            holder.is_none_or(|(holder, ..)| holder != *node)
+                && (view.is_lost(node) || barrier::suspects(view, group, memory, node))
+        });
+        let bereft: Vec<_> = bereft.map(|node| (node, None, false)).collect();
+        for (node, generation, connected) in holder.into_iter().chain(bereft) {
+            let forfeit = !connected && {
+                let key = (pair.clone(), node.to_owned(), generation);
+                let since = before.get(&key).copied().unwrap_or(view.now);
+                memory.disconnected.insert(key, since);
+                match view.is_lost(node) {
+                    _ if barrier::suspects(view, group, memory, node) => view.since(since) >= LOST_WITH_SITE_AFTER,
+                    true => view.since(since) >= LOST_AFTER,
+                    false => {
+                        view.since(since) >= ABANDONED_AFTER && view.users(pair).all(|pod| pod.node() != Some(node))
+                    }
+                }
+            };
+            let (pairs, all_forfeit) = holders.entry(node).or_insert((Vec::new(), true));
+            pairs.push(pair);
+            *all_forfeit &= forfeit;
+        }
     }
     for (node, (pairs, _)) in holders.into_iter().filter(|(_, (_, forfeit))| *forfeit) {
         let pods = pairs.iter().flat_map(|pair| view.users(pair).map(move |pod| (pod.name(), (*pair, pod))));
@@ -54,7 +65,7 @@ pub fn tend(view: &View, group: &ConsistencyGroup, memory: &mut Memory, work: &m
         if barrier::suspects(view, group, memory, node)
             && let Some(step) = barrier::raise(view, group, node, pods.values().map(|(_, pod)| *pod))
         {
-            work.run(&Subject::Group, [step]);
+            work.run(&Subject::Owner, [step]);
             continue;
         }
         for (name, (pair, pod)) in pods {

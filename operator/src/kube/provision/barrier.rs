@@ -29,7 +29,7 @@ pub fn tend(view: &View, group: &ConsistencyGroup, memory: &mut Memory, work: &m
     }
     for pod in view.pods.values().map(|pod| &**pod).filter(|pod| view.is_ours(*pod, role::BARRIER)) {
         if view.since(pod.created()) >= LIFETIME && !pod.is_terminating() {
-            work.run(&Subject::Group, [Step::force_delete(pod)]);
+            work.run(&Subject::Owner, [Step::force_delete(pod)]);
         }
     }
 }
@@ -58,8 +58,9 @@ pub fn raise<'a>(
     let differs =
         |key: &&String| living.node_selector.get(*key).is_some_and(|value| *value != lost.node_selector[*key]);
     let key = lost.node_selector.keys().find(differs).map_or("kubernetes.io/hostname", String::as_str);
-    // No labels would select every pod, and nothing makes such a pod again.
-    let labels = doomed.map(inherited_labels).filter(|labels| !labels.is_empty());
+    // A pod without a controller has no successor, and no labels would select every pod.
+    let controlled = |pod: &&Pod| pod.metadata.owner_references.iter().flatten().any(|it| it.controller == Some(true));
+    let labels = doomed.filter(controlled).map(inherited_labels).filter(|labels| !labels.is_empty());
     let terms: Vec<_> =
         labels.map(|labels| json!({ "topologyKey": key, "labelSelector": { "matchLabels": labels } })).collect();
     let stands = view.pods.contains_key(&names::barrier(view.name, node));

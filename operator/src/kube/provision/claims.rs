@@ -1,13 +1,13 @@
-//! The journal and backing claims of one site.
+//! The journal and backing claims of one site, and a facility's log.
 //!
 //! A claim is given to a replicator only once its volume is set to Retain and labelled with its place. When a claim
 //! is gone, those labels lead a new one back to the same volume.
 
-use super::{View, is_member, is_released};
+use super::{Scope, View, is_member, is_released};
 use crate::kube::builtin::{Claim, Metadata, Volume};
 use crate::kube::names::{self, role};
 use crate::kube::step::{Kind, Step, Subject, Work};
-use gemel_crds::{ConsistencyGroup, Site};
+use gemel_crds::{ConsistencyGroup, Site, StructureSite, StructureStorage, VolumeMode};
 use serde_json::{Value, json};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -59,17 +59,23 @@ pub fn settle<'a>(
     excess: &BTreeSet<&str>,
     work: &mut Work,
 ) -> Storage<'a> {
-    let kept = |role| {
-        let here = |volume: &&Volume| volume.label(names::SITE) == Some(&site.name) && !volume.is_terminating();
-        view.volumes_of(role).filter(here)
+    let place = |pair: Option<&'a str>, kept| Place {
+        view,
+        name: names::claim(view.name, &site.name, pair),
+        role: if pair.is_some() { role::BACKING } else { role::JOURNAL },
+        site: &site.name,
+        class: &site.storage_class_name,
+        mode: if pair.is_some() { site.backing_volume_mode } else { VolumeMode::Filesystem },
+        pair,
+        kept,
     };
     let mut kept_images = BTreeMap::<_, Vec<_>>::new();
-    for volume in kept(role::BACKING) {
+    for volume in kept(view, role::BACKING, &site.name) {
         if let Some(pair) = volume.label(names::PAIR).filter(|pair| gemel_crds::is_label(pair)) {
             kept_images.entry(pair).or_default().push(volume);
         }
     }
-    let journal = Place { view, site, pair: None, kept: &kept(role::JOURNAL).collect::<Vec<_>>() };
+    let journal = place(None, kept(view, role::JOURNAL, &site.name));
     let journal_bytes = group.spec.journal.size.bytes() + group.spec.resync.reserve.bytes();
     let journal = journal.settle(Some(with_overhead(journal_bytes)), true, work);
 
@@ -88,17 +94,46 @@ pub fn settle<'a>(
         };
         if wanted {
             let bytes = pair.filter(|pair| !pair.is_terminating()).map(|pair| match site.backing_volume_mode {
-                gemel_crds::VolumeMode::Block => pair.spec.size.block_bytes(),
-                gemel_crds::VolumeMode::Filesystem => with_overhead(pair.spec.size.block_bytes()),
+                VolumeMode::Block => pair.spec.size.block_bytes(),
+                VolumeMode::Filesystem => with_overhead(pair.spec.size.block_bytes()),
             });
             let needed = match pair {
                 Some(pair) => is_member(pair) || (group.record().is_none() && in_journal),
                 None => true,
             };
-            images.insert(name, Place { view, site, pair: Some(name), kept }.settle(bytes, needed, work));
+            images.insert(name, place(Some(name), kept.to_vec()).settle(bytes, needed, work));
         }
     }
     Storage { site, journal, images }
+}
+
+pub fn settle_log<'a>(view: &Scope<'a>, site: &StructureSite, storage: &StructureStorage, work: &mut Work) -> Slot<'a> {
+    let place = Place {
+        view,
+        name: names::log(view.name, &site.name),
+        role: role::LOG,
+        site: &site.name,
+        class: &site.storage_class_name,
+        mode: VolumeMode::Filesystem,
+        pair: None,
+        kept: kept(view, role::LOG, &site.name),
+    };
+    place.settle(Some(with_overhead(storage.size.bytes())), true, work)
+}
+
+/// The retained volumes of one role at a site.
+fn kept<'a>(view: &Scope<'a>, role: &'static str, site: &str) -> Vec<&'a Volume> {
+    view.volumes_of(role).filter(|volume| volume.label(names::SITE) == Some(site) && !volume.is_terminating()).collect()
+}
+
+/// Says why a claim waits, with what the scheduler has against the pod that would bind it.
+pub fn unbound(claim: &Claim, site: &str, refusal: Option<&str>) -> String {
+    let class = match claim.spec.storage_class_name.as_deref() {
+        None => "no StorageClass, as the cluster has no default".into(),
+        Some(class) => format!("StorageClass {class:?}"),
+    };
+    let cause = refusal.map_or(String::new(), |refusal| format!(": {refusal}"));
+    format!("claim {} at site {site} is not bound ({class}){cause}", claim.name())
 }
 
 /// Leaves room for a filesystem's metadata and reserved blocks, and for the journal's bitmaps.
@@ -107,22 +142,27 @@ fn with_overhead(bytes: u64) -> u64 {
 }
 
 struct Place<'a, 'b> {
-    view: &'b View<'a>,
-    site: &'b Site,
+    view: &'b Scope<'a>,
+    /// The claim's.
+    name: String,
+    role: &'static str,
+    site: &'b str,
+    class: &'b Option<String>,
+    mode: VolumeMode,
     pair: Option<&'b str>,
     /// The volumes that are labelled with it.
-    kept: &'b [&'a Volume],
+    kept: Vec<&'a Volume>,
 }
 
 impl<'a> Place<'a, '_> {
     fn settle(&self, new_bytes: Option<u64>, needed: bool, work: &mut Work) -> Slot<'a> {
-        let name = names::claim(self.view.name, &self.site.name, self.pair);
+        let name = self.name.clone();
         // A pair that is in its group is served by the other site meanwhile, so this is only the site's trouble.
         let subject = match self.pair {
             Some(pair) if !needed => Subject::Pair(pair.into()),
-            _ => Subject::Site(self.site.name.clone()),
+            _ => Subject::Site(self.site.into()),
         };
-        let state = match (self.view.claims.get(&name), self.kept) {
+        let state = match (self.view.claims.get(&name), &self.kept[..]) {
             (Some(claim), _) => self.follow(claim, &subject, work),
             (None, []) => {
                 if let Some(bytes) = new_bytes {
@@ -150,18 +190,16 @@ impl<'a> Place<'a, '_> {
     }
 
     fn labels(&self) -> Value {
-        let role = if self.pair.is_some() { role::BACKING } else { role::JOURNAL };
-        names::labels(role, self.view.name, Some(&self.site.name), self.pair)
+        self.view.labels(self.role, Some(self.site), self.pair)
     }
 
     fn new_claim(&self, name: &str, bytes: u64) -> Value {
-        let mode = if self.pair.is_some() { self.site.backing_volume_mode } else { Default::default() };
         json!({
             "metadata": { "name": name, "labels": self.labels() },
             "spec": {
                 "accessModes": ["ReadWriteOnce"],
-                "storageClassName": self.site.storage_class_name,
-                "volumeMode": mode,
+                "storageClassName": self.class,
+                "volumeMode": self.mode,
                 "resources": { "requests": { "storage": bytes.to_string() } },
             },
         })
@@ -184,7 +222,7 @@ impl<'a> Place<'a, '_> {
         }
         let Some(volume) = claim.spec.volume_name.as_ref() else {
             // It holds nothing yet, so a mistake in the class can still be mended.
-            let class = &self.site.storage_class_name;
+            let class = self.class;
             if class.is_some() && *class != claim.spec.storage_class_name && claim.label(names::ROLE).is_some() {
                 work.run(subject, [Step::delete(claim)]);
             }

@@ -1,12 +1,11 @@
 //! How pairs and groups end. No deletion waits for a site that is lost, and only `reclaimPolicy: Delete` ends data.
 
-use super::{Memory, View, is_released};
-use crate::kube::builtin::{Metadata, Pod, Volume};
+use super::{Memory, Scope, View, is_released};
+use crate::kube::builtin::{Metadata, Volume};
 use crate::kube::names::{self, role};
 use crate::kube::step::{Step, Subject, Work};
 use gemel_crds::{ConsistencyGroup, ReclaimPolicy, VolumePair};
 use k8s_openapi::jiff::SignedDuration;
-use kube::Resource;
 use serde_json::json;
 use std::collections::BTreeSet;
 
@@ -31,7 +30,7 @@ pub fn is_over(view: &View, group: &ConsistencyGroup, memory: &Memory) -> bool {
 
 /// Takes away all that runs for a group that is over or gone. Without its Services, the binders fail waiting I/O.
 pub fn dismantle(view: &View, work: &mut Work) {
-    let (mut remains, subject) = (false, Subject::Group);
+    let (mut remains, subject) = (false, Subject::Owner);
     for service in view.services.values().filter(|service| view.is_ours(&***service, role::REPLICATOR)) {
         remains = true;
         work.run(&subject, (!service.is_terminating()).then(|| Step::delete(&**service)));
@@ -39,7 +38,7 @@ pub fn dismantle(view: &View, work: &mut Work) {
     for pod in view.pods.values().map(|pod| &**pod) {
         if view.is_ours(pod, role::REPLICATOR) || view.is_ours(pod, role::PLACER) {
             remains = true;
-            work.run(&subject, if pod.is_terminating() { hurry(view, pod) } else { Some(Step::delete(pod)) });
+            work.run(&subject, view.end(pod));
         }
     }
     if view.namespace_terminating {
@@ -58,14 +57,8 @@ pub fn dismantle(view: &View, work: &mut Work) {
     }
 }
 
-/// Ends a deleted pod that no kubelet will end.
-fn hurry(view: &View, pod: &Pod) -> Option<Step> {
-    let waits = pod.meta().deletion_grace_period_seconds.is_some_and(|seconds| seconds > 0);
-    (waits && view.is_stranded(pod)).then(|| Step::force_delete(pod))
-}
-
 fn hurry_users(view: &View, pair: &str, work: &mut Work) {
-    for step in view.users(pair).filter_map(|pod| hurry(view, pod)) {
+    for step in view.users(pair).filter_map(|pod| view.hurry(pod)) {
         work.run(&Subject::Pair(pair.into()), [step]);
     }
 }
@@ -127,10 +120,10 @@ pub fn end_pair(view: &View, pair: &VolumePair, group_runs: bool, work: &mut Wor
 
 /// Gives volumes back the reclaim policy that they came with, and deletes their claims. So a tenant can destroy
 /// through Gemel only what deleting a claim would have destroyed anyway.
-fn discard(view: &View, role: &'static str, pair: Option<&str>) -> Vec<Step> {
+pub fn discard(view: &Scope, role: &'static str, pair: Option<&str>) -> Vec<Step> {
     let give_back = |volume: &Volume| {
         let labels = json!({
-            names::ROLE: null, names::NAMESPACE: null, names::GROUP: null, names::SITE: null, names::PAIR: null,
+            names::ROLE: null, names::NAMESPACE: null, view.key: null, names::SITE: null, names::PAIR: null,
         });
         let policy = volume.annotation(names::FORMER_POLICY).unwrap_or("Retain");
         let metadata = json!({ "labels": labels, "annotations": { names::FORMER_POLICY: null, names::LEFT: null } });
@@ -166,7 +159,7 @@ pub fn inherit_removals(view: &View, group: &ConsistencyGroup, work: &mut Work) 
     let found = !erasures.is_empty();
     if found {
         work.run(
-            &Subject::Group,
+            &Subject::Owner,
             [Step::patch_status(group, json!({ "removing": removing }))].into_iter().chain(erasures),
         );
     }

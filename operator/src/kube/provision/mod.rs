@@ -4,6 +4,7 @@
 //!   claims ──> capacity ──> placement ──> replicators    what the two sites run on
 //!   application, attachments, barrier                    what the application runs on
 //!   deletion                                             how each of them ends
+//!   structure                                            the same for a DuplexedStructure
 //! ```
 //!
 //! Each pass takes the next step from what it sees, so any operator can go on where another stopped.
@@ -17,46 +18,48 @@ mod deletion;
 mod placement;
 mod pods;
 mod replicators;
+mod scope;
+pub mod structure;
 #[cfg(test)]
 mod tests;
 
-use super::builtin::{Claim, Metadata, Node, NodeDrivers, Pod, Service, Volume};
+use super::builtin::{Claim, Metadata, NodeDrivers, Pod};
 use super::cache::Named;
 use super::names::{self, role};
 use super::step::{Step, Subject, Work};
 use gemel_control::{Epoch, Generation, Report, Reports};
 use gemel_crds::{API_VERSION, ConsistencyGroup, PairPhase, VolumePair};
-use k8s_openapi::jiff::{SignedDuration, Timestamp};
+use k8s_openapi::jiff::Timestamp;
 use serde_json::{Value, json};
 use std::collections::BTreeMap;
 
 pub use pods::Template;
+pub use scope::Scope;
 
 /// One group's name, and all that bears on it.
 pub struct View<'a> {
-    pub now: Timestamp,
-    pub template: &'a Template,
-    pub namespace: &'a str,
-    /// Nothing can be created in such a namespace, and its pods go before anything else.
-    pub namespace_terminating: bool,
-    pub name: &'a str,
+    pub scope: Scope<'a>,
     pub group: Option<&'a ConsistencyGroup>,
     /// The pairs that name the group.
     pub pairs: BTreeMap<&'a str, &'a VolumePair>,
     pub reports: Reports<'a>,
-    pub claims: &'a Named<Claim>,
-    pub volumes: &'a Named<Volume>,
-    pub pods: &'a Named<Pod>,
-    pub services: &'a Named<Service>,
-    pub nodes: &'a Named<Node>,
     pub drivers: &'a Named<NodeDrivers>,
+}
+
+impl<'a> std::ops::Deref for View<'a> {
+    type Target = Scope<'a>;
+
+    fn deref(&self) -> &Scope<'a> {
+        &self.scope
+    }
 }
 
 /// What earlier passes saw. An operator that starts without this only waits longer, or plans for the roomiest node.
 #[derive(Default)]
 pub struct Memory {
     active_silent: Option<Timestamp>,
-    disconnected: BTreeMap<(String, Generation), Timestamp>,
+    /// By pair, node and the attachment that it holds, if any.
+    disconnected: BTreeMap<(String, String, Option<Generation>), Timestamp>,
     /// The group's epoch, and when it began if that was seen and the old site was silent.
     epoch: Option<(Epoch, Option<Timestamp>)>,
     /// By site, the node on which its replicator ran last.
@@ -77,7 +80,7 @@ pub fn provision(view: &View, memory: &mut Memory) -> Work {
     }
     match running {
         Some(group) if !group.has_finalizer() && !group.is_terminating() => {
-            work.run(&Subject::Group, [Step::set_finalizer(group, true)]);
+            work.run(&Subject::Owner, [Step::set_finalizer(group, true)]);
         }
         Some(group) => run(view, group, memory, &mut work),
         None => {
@@ -122,9 +125,9 @@ fn is_released(pair: &VolumePair) -> bool {
     pair.is_terminating() && pair.status.as_ref().is_some_and(|status| status.released)
 }
 
-/// The metadata of an object that the garbage collector may take with the group. No claim is such an object.
-fn owned_by(group: &ConsistencyGroup, name: &str, labels: Value) -> Value {
-    json!({ "name": name, "labels": labels, "ownerReferences": [owner("ConsistencyGroup", group.name(), group.uid())] })
+/// The metadata of an object that the garbage collector may take with `holder`. No claim is such an object.
+fn owned_by<K: gemel_crds::Kind>(holder: &K, name: &str, labels: Value) -> Value {
+    json!({ "name": name, "labels": labels, "ownerReferences": [owner(&K::kind(&()), holder.name(), holder.uid())] })
 }
 
 pub fn owner(kind: &str, name: &str, uid: &str) -> Value {
@@ -132,37 +135,13 @@ pub fn owner(kind: &str, name: &str, uid: &str) -> Value {
 }
 
 impl<'a> View<'a> {
-    fn since(&self, time: Timestamp) -> SignedDuration {
-        self.now.duration_since(time)
-    }
-
     fn active_report(&self) -> Option<&'a Report> {
         let record = self.group?.record()?;
         self.reports.of(&record.active).filter(|report| record.names(report))
     }
 
-    fn is_lost(&self, node: &str) -> bool {
-        self.nodes.get(node).is_none_or(|node| !node.is_ready())
-    }
-
-    fn is_stranded(&self, pod: &Pod) -> bool {
-        pod.node().is_some_and(|node| self.is_lost(node))
-    }
-
-    fn is_ours(&self, object: &impl Metadata, role: &str) -> bool {
-        object.has_role(role) && object.label(names::GROUP) == Some(self.name)
-    }
-
     fn replicator(&self, site: &str) -> Option<&'a Pod> {
         self.pods.get(&names::replicator(self.name, site)).map(|pod| &**pod)
-    }
-
-    /// The group's journal or backing volumes. Only the operator and a cluster's administrators can label one.
-    fn volumes_of(&self, role: &'static str) -> impl Iterator<Item = &'a Volume> {
-        let ours = move |volume: &&Volume| {
-            self.is_ours(*volume, role) && volume.label(names::NAMESPACE) == Some(self.namespace)
-        };
-        self.volumes.values().map(|volume| &**volume).filter(ours)
     }
 
     /// The claim that was made for the application, as opposed to any other of that name.

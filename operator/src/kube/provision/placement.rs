@@ -3,7 +3,7 @@
 //! Most classes bind a claim only for a pod. A placer is such a pod: it names the claim and the journal, is held to
 //! the replicator's node if there is one, and is deleted as soon as the claim is bound.
 
-use super::claims::{State, Storage};
+use super::claims::{self, State, Storage};
 use super::{View, pods};
 use crate::kube::builtin::Metadata;
 use crate::kube::names::{self, role};
@@ -74,12 +74,6 @@ pub fn place(view: &View, group: &ConsistencyGroup, storage: &Storage, work: &mu
     for (slot, claim) in unbound {
         let placer = wanted.iter().find(|(_, claims)| claims.contains(&slot.name.as_str()));
         let refusal = placer.and_then(|(name, _)| view.pods.get(name)?.unschedulable());
-        let class = match claim.spec.storage_class_name.as_deref() {
-            None => "no StorageClass, as the cluster has no default".into(),
-            Some(class) => format!("StorageClass {class:?}"),
-        };
-        let cause = refusal.map_or(String::new(), |refusal| format!(": {refusal}"));
-        let message = format!("claim {} at site {} is not bound ({class}){cause}", slot.name, site.name);
-        work.obstruct(&slot.subject, "ClaimPending", message);
+        work.obstruct(&slot.subject, "ClaimPending", claims::unbound(claim, &site.name, refusal));
     }
 }

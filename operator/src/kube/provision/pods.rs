@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use std::collections::BTreeMap;
 
 const USER: u32 = 65532;
-const CREDENTIALS: &str = "/credentials";
+pub const CREDENTIALS: &str = "/credentials";
 const JOURNAL: &str = "/journal";
 const IMAGE_FILE: &str = "volume.img";
 
@@ -39,7 +39,7 @@ pub fn digest(view: &View, group: &ConsistencyGroup, site: &Site) -> String {
     names::digest(&inputs.to_string())
 }
 
-fn pod_spec(template: &Template, site: &Site, root: bool, mut container: Value) -> Value {
+pub fn pod_spec(template: &Template, selector: &BTreeMap<String, String>, root: bool, mut container: Value) -> Value {
     container["image"] = template.image.clone().into();
     container["imagePullPolicy"] = template.image_pull_policy.clone().into();
     container["terminationMessagePolicy"] = "FallbackToLogsOnError".into();
@@ -49,7 +49,7 @@ fn pod_spec(template: &Template, site: &Site, root: bool, mut container: Value) 
         "capabilities": { "drop": ["ALL"] },
     });
     json!({
-        "nodeSelector": site.node_selector,
+        "nodeSelector": selector,
         "tolerations": template.tolerations,
         "automountServiceAccountToken": false,
         "enableServiceLinks": false,
@@ -66,7 +66,7 @@ fn pod_spec(template: &Template, site: &Site, root: bool, mut container: Value) 
     })
 }
 
-fn claim_volume(name: &str, claim: &str) -> Value {
+pub fn claim_volume(name: &str, claim: &str) -> Value {
     json!({ "name": name, "persistentVolumeClaim": { "claimName": claim } })
 }
 
@@ -118,16 +118,18 @@ pub fn replicator(view: &View, group: &ConsistencyGroup, storage: &Storage) -> S
         "volumeMounts": mounts,
         "volumeDevices": devices,
     });
-    let mut spec = pod_spec(view.template, site, site.run_as_root, container);
+    let mut spec = pod_spec(view.template, &site.node_selector, site.run_as_root, container);
     spec["volumes"] = volumes.into();
     spec["priorityClassName"] = json!(view.template.priority_class);
     let labels = names::labels(role::REPLICATOR, view.name, Some(&site.name), None);
     let mut metadata = owned_by(group, &names::replicator(view.name, &site.name), labels);
-    metadata["annotations"] = json!({
-        names::TEMPLATE: digest(view, group, site),
-        "cluster-autoscaler.kubernetes.io/safe-to-evict": "false",
-    });
+    metadata["annotations"] = annotations(&digest(view, group, site));
     Step::create(Kind::Pod, json!({ "metadata": metadata, "spec": spec }))
+}
+
+/// Those of a pod that holds data.
+pub fn annotations(digest: &str) -> Value {
+    json!({ names::TEMPLATE: digest, "cluster-autoscaler.kubernetes.io/safe-to-evict": "false" })
 }
 
 fn resources(view: &View, site: &Site) -> Value {
@@ -151,7 +153,7 @@ pub fn placer(
     // The node that gets the first claims must have room for the replicator.
     let resources = if node.is_some() { least_resources() } else { resources(view, site) };
     let container = json!({ "name": "placer", "args": ["--help"], "resources": resources });
-    let mut spec = pod_spec(view.template, site, false, container);
+    let mut spec = pod_spec(view.template, &site.node_selector, false, container);
     spec["restartPolicy"] = "Never".into();
     spec["volumes"] =
         claims.iter().enumerate().map(|(index, claim)| claim_volume(&format!("v{index}"), claim)).collect();
@@ -168,7 +170,7 @@ pub fn placer(
 /// A pod that exists only to be on `node`, and to repel what `terms` select.
 pub fn barrier(view: &View, group: &ConsistencyGroup, site: &Site, node: &str, terms: Vec<Value>) -> Step {
     let container = json!({ "name": "barrier", "args": ["--help"], "resources": least_resources() });
-    let mut spec = pod_spec(view.template, site, false, container);
+    let mut spec = pod_spec(view.template, &site.node_selector, false, container);
     spec["restartPolicy"] = "Never".into();
     spec["nodeName"] = node.into();
     // Its deletion must not wait for a kubelet.
@@ -179,15 +181,13 @@ pub fn barrier(view: &View, group: &ConsistencyGroup, site: &Site, node: &str, t
     Step::create(Kind::Pod, json!({ "metadata": metadata, "spec": spec }))
 }
 
-/// Gives a replicator a name and an address that outlast its pods.
-pub fn service(view: &View, group: &ConsistencyGroup, site: &Site) -> Step {
-    let labels = names::labels(role::REPLICATOR, view.name, Some(&site.name), None);
+/// Gives a replicator or a facility a name and an address that outlast its pods.
+pub fn service(holder: &impl gemel_crds::Kind, name: &str, labels: Value) -> Value {
     let spec = json!({
         "selector": labels,
         "ports": [{ "name": "gemel", "port": names::PORT }],
         // A node that only the control plane has lost sight of must stay in the data path.
         "publishNotReadyAddresses": true,
     });
-    let metadata = owned_by(group, &names::replicator(view.name, &site.name), labels);
-    Step::create(Kind::Service, json!({ "metadata": metadata, "spec": spec }))
+    json!({ "metadata": owned_by(holder, name, labels), "spec": spec })
 }

@@ -1,41 +1,35 @@
 //! Keeping one replicator pod at each site, and restarting them in turn when they must change.
 
 use super::claims::{State, Storage};
-use super::{Memory, View, placement, pods};
+use super::{Memory, View, placement, pods, scope};
 use crate::kube::builtin::{Metadata, Pod};
 use crate::kube::names::{self, role};
-use crate::kube::step::{Step, Subject, Work};
+use crate::kube::step::{Kind, Step, Subject, Work};
 use gemel_control::Image;
 use gemel_crds::ConsistencyGroup;
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use serde_json::json;
 use std::collections::BTreeSet;
-use std::net::{IpAddr, SocketAddr};
 
 /// A restart waits for more claims until none has been made or bound for this long.
 const BATCH: SignedDuration = SignedDuration::from_secs(20);
 /// How long the other site waits for the group to be Protected again after a restart.
 const RESTART_DEADLINE: SignedDuration = SignedDuration::from_secs(60);
 
-/// Tells the engine where the replicators are. A pod's own address works before its Service does, and without DNS.
+/// Tells the engine where the replicators are.
 pub fn locate(view: &View, group: &ConsistencyGroup, work: &mut Work) {
     for site in group.spec.site_names() {
-        let pod = view.replicator(site).filter(|pod| !pod.is_finished());
-        if let Some(address) = pod.and_then(|pod| pod.status.pod_ip.as_ref()?.parse::<IpAddr>().ok()) {
-            work.surroundings.addresses.insert(site.into(), SocketAddr::new(address, names::PORT).to_string());
-        }
+        let address = view.replicator(site).and_then(scope::address);
+        work.surroundings.addresses.extend(address.map(|address| (site.into(), address)));
     }
 }
 
 pub fn check_selectors(view: &View, group: &ConsistencyGroup, work: &mut Work) {
-    for site in
-        group.spec.sites.iter().filter(|site| !view.nodes.values().any(|node| node.matches(&site.node_selector)))
-    {
-        let selector: Vec<_> = site.node_selector.iter().map(|(key, value)| format!("{key}={value}")).collect();
-        let message = format!("the nodeSelector of site {} matches no node: {}", site.name, selector.join(","));
-        work.obstruct(&Subject::Site(site.name.clone()), "NoMatchingNode", &message);
-        for pair in view.pairs.values().filter(|pair| !super::is_member(pair)) {
-            work.obstruct(&Subject::Pair(pair.name().into()), "NoMatchingNode", &message);
+    for site in &group.spec.sites {
+        let Some(obstacle) = view.unmatched(&site.name, &site.node_selector) else { continue };
+        let pairs = view.pairs.values().filter(|pair| !super::is_member(pair));
+        for subject in pairs.map(|pair| Subject::Pair(pair.name().into())).chain([Subject::Site(site.name.clone())]) {
+            work.obstruct_by(&subject, Some(obstacle.clone()));
         }
     }
 }
@@ -43,7 +37,8 @@ pub fn check_selectors(view: &View, group: &ConsistencyGroup, work: &mut Work) {
 pub fn run(view: &View, group: &ConsistencyGroup, sites: &[Storage], memory: &mut Memory, work: &mut Work) {
     for storage in sites {
         keep(view, group, storage, work);
-        explain(view, storage, work);
+        let trouble = view.replicator(&storage.site.name).and_then(|pod| view.trouble(pod, "ReplicatorFailing"));
+        work.obstruct_by(&Subject::Site(storage.site.name.clone()), trouble);
         explain_devices(view, storage, memory, work);
     }
     let restarting = restart_in_progress(view, group, work);
@@ -67,8 +62,10 @@ pub fn run(view: &View, group: &ConsistencyGroup, sites: &[Storage], memory: &mu
 
 fn keep(view: &View, group: &ConsistencyGroup, storage: &Storage, work: &mut Work) {
     let (site, subject) = (storage.site, Subject::Site(storage.site.name.clone()));
-    if !view.services.contains_key(&names::replicator(view.name, &site.name)) {
-        work.run(&subject, [pods::service(view, group, site)]);
+    let name = names::replicator(view.name, &site.name);
+    if !view.services.contains_key(&name) {
+        let labels = view.labels(role::REPLICATOR, Some(&site.name), None);
+        work.run(&subject, [Step::create(Kind::Service, pods::service(group, &name, labels))]);
     }
     match view.replicator(&site.name) {
         Some(pod) if !view.is_ours(pod, role::REPLICATOR) => {
@@ -77,10 +74,10 @@ fn keep(view: &View, group: &ConsistencyGroup, storage: &Storage, work: &mut Wor
         Some(pod) if pod.is_terminating() => {}
         Some(pod) if pod.is_finished() => drop(work.run(&subject, [Step::delete(pod)])),
         // It would wait for that claim for ever, and keep it from going.
-        Some(pod) if !pod.is_running() && lacks_claim(view, pod) => drop(work.run(&subject, [Step::delete(pod)])),
-        Some(_) => drop(work.run(&subject, [Step::certify(group)])),
+        Some(pod) if !pod.is_running() && view.lacks_claim(pod) => drop(work.run(&subject, [Step::delete(pod)])),
+        Some(_) => drop(work.run(&subject, [Step::certify(group, None)])),
         None if can_start(view, group, storage) => {
-            work.run(&subject, [Step::certify(group), pods::replicator(view, group, storage)]);
+            work.run(&subject, [Step::certify(group, None), pods::replicator(view, group, storage)]);
         }
         None => {}
     }
@@ -95,20 +92,6 @@ fn can_start(view: &View, group: &ConsistencyGroup, storage: &Storage) -> bool {
         State::Settling | State::Unbound(_) => gathering,
     });
     storage.journal.volume().is_some() && !awaited && !placement::is_arriving(view, group)
-}
-
-fn explain(view: &View, storage: &Storage, work: &mut Work) {
-    let (site, subject) = (&storage.site.name, Subject::Site(storage.site.name.clone()));
-    let Some(pod) = view.replicator(site) else { return };
-    let name = pod.name();
-    if let Some(node) = pod.node().filter(|node| view.is_lost(node)) {
-        work.obstruct(&subject, "NodeLost", format!("pod {name} of site {site} is on node {node}, which is not Ready"));
-    } else if let Some(refusal) = pod.unschedulable() {
-        work.obstruct(&subject, "Unschedulable", format!("pod {name} of site {site} fits no node: {refusal}"));
-    } else if let Some(failure) = pod.failure() {
-        let message = format!("pod {name} of site {site} does not start: {}: {}", failure.reason, failure.message);
-        work.obstruct(&subject, "ReplicatorFailing", message);
-    }
 }
 
 /// The replicators are not asked about a pair that has an obstacle, so a refusal is remembered for as long as its pod
@@ -143,10 +126,6 @@ enum Cause {
     Settings,
 }
 
-fn lacks_claim(view: &View, pod: &Pod) -> bool {
-    pod.claims().any(|claim| view.claims.get(claim).is_none_or(|claim| claim.is_terminating()))
-}
-
 fn outdated(view: &View, group: &ConsistencyGroup, storage: &Storage, sites: &[Storage]) -> Option<Cause> {
     let site = storage.site;
     let pod = view.replicator(&site.name).filter(|pod| view.is_ours(*pod, role::REPLICATOR))?;
@@ -162,7 +141,7 @@ fn outdated(view: &View, group: &ConsistencyGroup, storage: &Storage, sites: &[S
         |pair| sites.iter().all(|storage| storage.images.get(pair).is_some_and(|slot| slot.volume().is_some()));
     let mut missing =
         storage.images.iter().filter(|(_, slot)| slot.volume().is_some() && !mounted.contains(&*slot.name));
-    if lacks_claim(view, pod) {
+    if view.lacks_claim(pod) {
         Some(Cause::ClaimDeleted)
     } else if missing.any(|(pair, slot)| slot.needed || everywhere(pair)) {
         Some(Cause::ClaimsAdded)
@@ -209,7 +188,7 @@ fn restart_in_progress(view: &View, group: &ConsistencyGroup, work: &mut Work) -
     });
     match restart.filter(|_| pending) {
         Some((site, _)) => _ = work.surroundings.restarting.insert(site.into()),
-        None => _ = work.run(&Subject::Group, [Step::annotate(group, names::RESTART, None)]),
+        None => _ = work.run(&Subject::Owner, [Step::annotate(group, names::RESTART, None)]),
     }
     true
 }
@@ -225,6 +204,8 @@ fn restart(view: &View, group: &ConsistencyGroup, storage: &Storage, cause: &Cau
         Cause::ClaimsAdded => "to mount new claims",
         Cause::Settings => "with new settings",
     };
-    work.run(&Subject::Group, [Step::patch(group, record), Step::delete(pod)])
+    // The engine hears of this before the pod goes. The next pass may come later than a failover would.
+    work.surroundings.restarting.insert(site.clone());
+    work.run(&Subject::Owner, [Step::patch(group, record), Step::delete(pod)])
         .announce("RestartingReplicator", format!("restarting the replicator at site {site} {cause}"));
 }

@@ -1,6 +1,6 @@
 //! The objects of one namespace, to decide upon.
 
-use super::super::{Memory, Template, View, provision};
+use super::super::{Memory, Scope, Template, View, provision};
 use crate::kube::cache::Named;
 use crate::kube::names::{self, role};
 use crate::kube::step::{Verb, Work};
@@ -13,9 +13,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub const SITES: [&str; 2] = ["east", "west"];
+pub const NOTHING: [&str; 0] = [];
 const LONG_AGO: &str = "2030-01-01T00:00:00Z";
 
-type Objects = BTreeMap<String, Value>;
+pub type Objects = BTreeMap<String, Value>;
 
 /// The group "bank" in the namespace "shop". East is active, and each site has one node of its own name.
 #[derive(Default)]
@@ -56,7 +57,7 @@ pub fn terminate(object: &mut Value) {
     object["metadata"]["deletionGracePeriodSeconds"] = 30.into();
 }
 
-fn object(name: &str, labels: Value, mut rest: Value) -> Value {
+pub fn object(name: &str, labels: Value, mut rest: Value) -> Value {
     rest["metadata"] = json!({
         "name": name, "uid": format!("uid-{name}"), "resourceVersion": "1", "creationTimestamp": LONG_AGO,
         "labels": labels, "finalizers": [names::FINALIZER],
@@ -64,14 +65,14 @@ fn object(name: &str, labels: Value, mut rest: Value) -> Value {
     rest
 }
 
-fn parse<K: DeserializeOwned>(objects: &Objects) -> Named<K> {
+pub fn parse<K: DeserializeOwned>(objects: &Objects) -> Named<K> {
     objects.iter().map(|(name, object)| (name.clone(), Arc::new(K::deserialize(object).unwrap()))).collect()
 }
 
 /// Each step as text, sorted by task, without the routine look at the Secrets.
 pub fn steps(work: &Work) -> Vec<String> {
     let steps = work.tasks.iter().flat_map(|task| &task.steps);
-    steps.filter(|step| !matches!(step.verb, Verb::Certify { .. })).map(ToString::to_string).collect()
+    steps.filter(|step| step.routine().is_none()).map(ToString::to_string).collect()
 }
 
 /// What is sent for the one object of this name.
@@ -185,22 +186,29 @@ impl Scene {
     pub fn decide(&mut self) -> Work {
         let group: Option<ConsistencyGroup> = serde_json::from_value(self.group.clone()).unwrap();
         let pairs: Named<VolumePair> = parse(&self.pairs);
-        let view = View {
+        let mut memory = std::mem::take(&mut self.memory);
+        let work = self.in_scope(names::GROUP, |scope| {
+            let pairs = pairs.iter().map(|(name, pair)| (name.as_str(), &**pair)).collect();
+            let (reports, drivers) = (Reports(&self.reports), &parse(&self.drivers));
+            provision(&View { scope, group: group.as_ref(), pairs, reports, drivers }, &mut memory)
+        });
+        self.memory = memory;
+        work
+    }
+
+    pub fn in_scope<T>(&self, key: &'static str, decide: impl FnOnce(Scope) -> T) -> T {
+        decide(Scope {
             now: self.now,
             template: &self.template,
             namespace: "shop",
             namespace_terminating: self.namespace_terminating,
+            key,
             name: "bank",
-            group: group.as_ref(),
-            pairs: pairs.iter().map(|(name, pair)| (name.as_str(), &**pair)).collect(),
-            reports: Reports(&self.reports),
             claims: &parse(&self.claims),
             volumes: &parse(&self.volumes),
             pods: &parse(&self.pods),
             services: &parse(&self.services),
             nodes: &parse(&self.nodes),
-            drivers: &parse(&self.drivers),
-        };
-        provision(&view, &mut self.memory)
+        })
     }
 }
