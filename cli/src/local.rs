@@ -70,6 +70,11 @@ impl Local {
         Ok(Self { dir: Dir::open(path)? })
     }
 
+    /// How long to wait after a look that began at `look`. Listing many pairs takes time from the supervisor.
+    pub fn rest_after(look: Instant) -> Duration {
+        (look.elapsed() * 4).clamp(Self::POLL, SETTLE)
+    }
+
     pub async fn call(&self, request: Request) -> Result<Value> {
         Ok(call(&self.dir, &request).await?)
     }
@@ -82,8 +87,10 @@ impl Local {
             wait::is_current(object) && wait::condition(object, gemel_crds::READY)["reason"] != "Arming"
         };
         for kind in KindName::ALL {
-            while !self.list(kind).await?.iter().all(settled) && start.elapsed() < SETTLE {
-                tokio::time::sleep(Self::POLL).await;
+            let mut look = Instant::now();
+            while start.elapsed() < SETTLE && !self.list(kind).await?.iter().all(settled) {
+                tokio::time::sleep(Self::rest_after(look)).await;
+                look = Instant::now();
             }
         }
         Ok(serde_json::from_value(lines)?)
@@ -131,7 +138,10 @@ impl Backend for Local {
     }
 
     async fn list(&self, kind: KindName) -> Result<Vec<Value>> {
-        Ok(serde_json::from_value(self.call(Request::List(kind)).await?)?)
+        match self.call(Request::List(kind)).await? {
+            Value::Array(objects) => Ok(objects),
+            _ => anyhow::bail!("the supervisor's answer is not a list"),
+        }
     }
 
     async fn get(&self, kind: KindName, name: &str) -> Result<Option<Value>> {

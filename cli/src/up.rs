@@ -6,7 +6,7 @@ use gemel_crds::{ConsistencyGroup, DuplexedStructure, Kind, Object, PROTECTED, R
 use gemel_operator::local::{BINDER, Dir, PidFile, Request, SUPERVISOR};
 use kube::ResourceExt;
 use std::process::{Command, Stdio};
-use std::{path::Path, time::Duration, time::Instant};
+use std::{collections::BTreeSet, path::Path, time::Duration, time::Instant};
 use tokio::time::sleep;
 
 /// Reasons that only a person can remove, so that waiting is of no use.
@@ -104,6 +104,7 @@ pub async fn until_ready(local: &Local, timeout: &Span) -> Result<Vec<String>> {
     let began = Instant::now();
     let (mut stuck, mut ready, mut told) = (None, None, String::new());
     loop {
+        let look = Instant::now();
         let groups = local.all::<ConsistencyGroup>().await?;
         let (pairs, mut plans) = (local.all::<VolumePair>().await?, local.all::<SwapPlan>().await?);
         // A plan cannot be Ready until a person has resumed or repaired its group, which needs the group to be up.
@@ -137,11 +138,11 @@ pub async fn until_ready(local: &Local, timeout: &Span) -> Result<Vec<String>> {
                 eprintln!("waiting for {told}");
             }
         }
-        sleep(Local::POLL * (1 + pairs.len() as u32 / 50)).await;
+        sleep(Local::rest_after(look)).await;
     }
 }
 
 async fn offers(dir: &Dir, pairs: &[String]) -> bool {
     let list = async { nbd::exports(Dir::connect(&dir.nbd_socket()).await?.into_std()?) };
-    list.await.is_ok_and(|exports| pairs.iter().all(|pair| exports.contains(pair)))
+    list.await.map(BTreeSet::from_iter).is_ok_and(|exports| pairs.iter().all(|pair| exports.contains(pair)))
 }

@@ -90,6 +90,15 @@ impl Object {
         }
     }
 
+    pub fn metadata_mut(&mut self) -> &mut ObjectMeta {
+        match self {
+            Self::Group(group) => &mut group.metadata,
+            Self::Pair(pair) => &mut pair.metadata,
+            Self::Plan(plan) => &mut plan.metadata,
+            Self::Structure(structure) => &mut structure.metadata,
+        }
+    }
+
     pub fn name(&self) -> String {
         self.metadata().name.clone().unwrap_or_default()
     }

@@ -278,11 +278,11 @@ fn check_standby(name: &str, seen: Seen, failover: bool, allow_data_loss: bool) 
         let advice = format!("repair them, or allow data loss to let the copy at site {site} lead");
         return Err(lasting("CopiesDiffer", format!("group {name}: the copies differ; {advice}")));
     }
-    let volumes = seen.active().filter(|_| !failover).into_iter().flat_map(|active| &active.volumes);
-    for (pair, volume) in volumes {
-        let there = standby.volumes.get(pair).and_then(|copy| copy.attachment.as_ref());
-        if let Some((here, there)) = volume.attachment.as_ref().zip(there)
-            && (here.generation, here.connected, there.connected) == (there.generation, true, false)
+    let Some(active) = seen.active().filter(|_| !failover) else { return Ok(()) };
+    for (pair, copy) in &standby.volumes {
+        if let Some(there) = copy.attachment.as_ref().filter(|there| !there.connected)
+            && let Some(here) = active.volumes.get(pair).and_then(|volume| volume.attachment.as_ref())
+            && (here.generation, here.connected) == (there.generation, true)
         {
             let message = format!("group {name}: node {} has no session with site {site}", here.node);
             return Err(Hindrance { may_pass: true, ..lasting("NoStandbySession", message) });

@@ -200,7 +200,7 @@ pub(super) fn finish(scope: &Scope, attempt: &Attempt, progress: &mut Progress, 
         progress.served.get_or_insert(now.steady);
     }
     let pause = |seen: &Seen| seen.active()?.pause_micros.filter(|_| commits).map(Duration::from_micros);
-    let calm = members.iter().all(|(member, seen)| {
+    let calm = progress.served.is_some() && members.iter().all(|(member, seen)| {
         let protected = |record: &gemel_control::Record| record.protection(u64::MAX, seen.reports).is_ok();
         !commits || member.failover || (pause(seen).is_some() && seen.record().is_some_and(protected))
     });

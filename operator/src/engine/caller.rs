@@ -3,15 +3,18 @@
 use crate::Key;
 use gemel_control::{Request, Response};
 use gemel_net::{Control, Error};
-use std::{sync::Arc, time::Duration};
+use std::{ops::RangeInclusive, sync::Arc, time::Duration};
 use tokio::sync::{mpsc, watch};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 /// A replicator answers within a second even if its disk does not.
 pub const CALL_TIMEOUT: Duration = Duration::from_secs(5);
 const POLL: Duration = Duration::from_millis(200);
 /// I/O is held during a swap, so each step is noticed as early as it can be.
-const EAGER_POLL: Duration = Duration::from_millis(2);
+const EAGER_POLL: RangeInclusive<Duration> = Duration::from_millis(1)..=Duration::from_millis(25);
+/// Within those bounds, a wait is this part of the time that the step has taken so far. With many groups, calls at
+/// full rate would take the processors from the work that they ask about.
+const EAGER_SHARE: u32 = 4;
 
 /// What both replicators of a group are being asked.
 #[derive(Clone)]
@@ -37,7 +40,7 @@ pub async fn keep_calling(
     mut calls: watch::Receiver<Call>,
     heard: mpsc::Sender<Heard>,
 ) {
-    let mut failing = false;
+    let (mut failing, mut asked_at) = (false, Instant::now());
     loop {
         let call = calls.borrow_and_update().clone();
         let outcome = tokio::select! {
@@ -59,9 +62,11 @@ pub async fn keep_calling(
         let superseded = same.wait_for(|next| {
             !Arc::ptr_eq(&next.request, &call.request) || (next.round, next.eager) != (call.round, call.eager)
         });
+        let eager_poll = (asked_at.elapsed() / EAGER_SHARE).clamp(*EAGER_POLL.start(), *EAGER_POLL.end());
         tokio::select! {
-            () = sleep(if call.eager && !failing { EAGER_POLL } else { POLL }) => {}
-            closed = async { superseded.await.is_err() } => if closed { return },
+            biased;
+            closed = async { superseded.await.is_err() } => if closed { return } else { asked_at = Instant::now() },
+            () = sleep(if call.eager && !failing { eager_poll } else { POLL }) => {}
         }
     }
 }

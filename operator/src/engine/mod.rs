@@ -8,6 +8,7 @@ mod facilities;
 mod jobs;
 mod namespace;
 mod pace;
+mod pairs;
 mod site;
 mod steps;
 mod structures;

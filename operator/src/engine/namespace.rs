@@ -2,6 +2,7 @@
 
 use super::caller::Heard;
 use super::jobs::{self, StoredLoss, Written};
+use super::pairs::Backlog;
 use super::site::Sites;
 use super::structures::{Structures, structures_of};
 use crate::decide::{Progress, events};
@@ -80,7 +81,7 @@ pub struct Namespace<D> {
     /// The names of the groups, existing or not, to decide on again.
     pub touched: BTreeSet<String>,
     pub jobs: JoinSet<Done>,
-    pub pair_writes: usize,
+    pub backlog: Backlog,
     rounds: u64,
 }
 
@@ -104,7 +105,7 @@ impl<D: Driver> Namespace<D> {
             plans: BTreeMap::new(),
             touched: BTreeSet::new(),
             jobs: JoinSet::new(),
-            pair_writes: 0,
+            backlog: Backlog::default(),
             rounds: 0,
         }
     }
@@ -166,6 +167,7 @@ impl<D: Driver> Namespace<D> {
                 match kind {
                     KindName::ConsistencyGroup => {
                         self.groups.remove(&name);
+                        self.backlog.doubt(&name);
                         self.surroundings.remove(&name);
                     }
                     KindName::VolumePair => self.forget_pair(&name),
@@ -179,6 +181,7 @@ impl<D: Driver> Namespace<D> {
                 if self.surroundings.get(&name).is_none_or(|old| old.addresses != around.addresses) {
                     self.start_round(&name);
                 }
+                self.backlog.doubt(&name);
                 self.touched.insert(name.clone());
                 self.surroundings.insert(name, around);
             }
@@ -194,12 +197,18 @@ impl<D: Driver> Namespace<D> {
         fn asks(group: &ConsistencyGroup) -> impl PartialEq {
             (group.metadata.generation, group.record().is_some(), group.status.as_ref().map(|status| &status.removing))
         }
+        fn shows(group: &ConsistencyGroup) -> impl PartialEq {
+            group.status.as_ref().map(|status| (&status.record, &status.conditions))
+        }
         let name = group.name_any();
         self.touched.insert(name.clone());
         match self.groups.get_mut(&name).map(|known| &mut known.stored).filter(|stored| stored.is(&group)) {
             Some(stored) if stored.is_newer_than(&group) => {}
             Some(stored) => {
                 let same = asks(&stored.object) == asks(&group);
+                if !same || shows(&stored.object) != shows(&group) {
+                    self.backlog.doubt(&name);
+                }
                 stored.object = group;
                 if !same {
                     self.start_round(&name);
@@ -207,6 +216,7 @@ impl<D: Driver> Namespace<D> {
             }
             None => {
                 self.rounds += 1;
+                self.backlog.doubt(&name);
                 self.groups.insert(name, Group { stored: Tracked::new(group), sites: Sites::new(self.rounds) });
             }
         }
@@ -214,20 +224,23 @@ impl<D: Driver> Namespace<D> {
 
     fn put_pair(&mut self, pair: VolumePair) {
         let (name, group) = (pair.name_any(), pair.spec.group.clone());
-        self.touched.insert(group.clone());
         match self.pairs.get_mut(&group).and_then(|pairs| pairs.get_mut(&name)).filter(|stored| stored.is(&pair)) {
-            Some(stored) if stored.is_newer_than(&pair) => {}
+            Some(stored) if stored.is_newer_than(&pair) || stored.object == pair => return,
             Some(stored) => stored.object = pair,
             None => {
                 self.forget_pair(&name);
-                self.pairs.entry(group).or_default().insert(name, Tracked::new(pair));
+                self.pairs.entry(group.clone()).or_default().insert(name, Tracked::new(pair));
             }
         }
+        self.backlog.doubt(&group);
+        self.touched.insert(group);
     }
 
     fn forget_pair(&mut self, name: &str) {
-        self.pairs.retain(|_, pairs| {
-            pairs.remove(name);
+        self.pairs.retain(|group, pairs| {
+            if pairs.remove(name).is_some() {
+                self.backlog.doubt(group);
+            }
             !pairs.is_empty()
         });
     }
@@ -260,9 +273,12 @@ impl<D: Driver> Namespace<D> {
     fn hear(&mut self, heard: Heard) {
         let key = Key::new(&self.name, &heard.group);
         if let Some(group) = self.groups.get_mut(&key.name) {
-            group.sites.hear(heard);
+            let news = group.sites.hear(heard, group.stored.object.spec.max_lag.millis());
             self.driver.observe(&key, group.sites.reports());
-            self.touched.insert(key.name);
+            if news {
+                self.backlog.doubt(&key.name);
+                self.touched.insert(key.name);
+            }
         }
     }
 
@@ -278,10 +294,17 @@ impl<D: Driver> Namespace<D> {
             }
             Done::Pair(done) => {
                 let (old, written) = *done;
-                self.pair_writes -= 1;
-                let stored = self.pairs.get_mut(&old.spec.group).and_then(|pairs| pairs.get_mut(&old.name_any()));
-                if let Some(new) = conclude(stored, &old, written, events::of_pair, &self.driver, &mut self.jobs) {
-                    self.put_pair(new);
+                let (group, own) = (&old.spec.group, matches!(written, Written::Stored(_)));
+                let mut known = self.pairs.get_mut(group).and_then(|pairs| pairs.get_mut(&old.name_any()));
+                let new = conclude(known.as_deref_mut(), &old, written, events::of_pair, &self.driver, &mut self.jobs);
+                match new.zip(known) {
+                    // The group is looked at once after all of its writes, and not after each.
+                    Some((new, known)) if own && !known.is_newer_than(&new) => known.object = new,
+                    Some((new, _)) => self.put_pair(new),
+                    None => {}
+                }
+                if self.backlog.end_write(group) {
+                    self.touched.insert(group.clone());
                 }
             }
             Done::Structure(done) => {

@@ -1,5 +1,6 @@
-//! Which changes of status are written at once, and which can wait.
+//! Which changes are acted on at once, and which can wait.
 
+use gemel_control::{Counters, Report};
 use gemel_crds::{GroupStatus, PairStatus, StructureStatus};
 use std::time::Duration;
 
@@ -36,5 +37,19 @@ pub fn pair(old: Option<&PairStatus>, new: &PairStatus) -> Option<Duration> {
         Some(old) if old == new => None,
         Some(old) if *old == (PairStatus { copied_percent: old.copied_percent, ..new.clone() }) => Some(PROGRESS),
         _ => Some(Duration::ZERO),
+    }
+}
+
+/// A report without the figures that move all the time in a healthy group.
+pub fn gist(report: &Report, max_lag_millis: u64) -> Report {
+    let lease_millis = report.record.as_ref().and_then(|record| record.lease).map_or(0, |lease| lease.millis);
+    Report {
+        head: 0,
+        lag_micros: u64::from(report.lag_micros / 1000 > max_lag_millis),
+        consistency_time_micros: report.consistency_time_micros.map(|micros| micros.min(1)),
+        backlog_bytes: 0,
+        counters: Counters::default(),
+        watch: report.watch.filter(|watch| watch.silence_micros / 1000 > lease_millis / 4),
+        ..report.clone()
     }
 }

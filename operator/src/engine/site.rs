@@ -1,6 +1,7 @@
 //! What the engine has heard from the two sites of one group.
 
 use super::caller::{Call, Heard, keep_calling};
+use super::pace;
 use crate::{Key, Surroundings, decide::Seen};
 use gemel_control::{Orders, Record, Report, Reports, Request, Response};
 use gemel_crds::ConsistencyGroup;
@@ -98,12 +99,15 @@ impl Sites {
         }
     }
 
-    pub fn hear(&mut self, Heard { site, round, answer, .. }: Heard) {
+    /// Returns whether a decision may turn on the answer. What only moves with time or I/O can wait for the next tick.
+    pub fn hear(&mut self, Heard { site, round, answer, .. }: Heard, max_lag_millis: u64) -> bool {
         // An answer may outlive the caller that got it.
         if self.callers.get(&site).is_none_or(|(.., first)| round < *first) {
-            return;
+            return false;
         }
-        self.reports.retain(|report| report.site != site);
+        let old = self.reports.extract_if(.., |report| report.site == site).next();
+        let same = matches!((&old, &answer), (Some(old), Some(Response::Report(new)))
+            if pace::gist(old, max_lag_millis) == pace::gist(new, max_lag_millis));
         self.excuses.remove(&site);
         match answer {
             Some(Response::Report(report)) if report.site == site => self.reports.push(*report),
@@ -111,7 +115,7 @@ impl Sites {
             _ => {}
         }
         self.ended.insert(site.clone(), Instant::now());
-        self.rounds.insert(site, round);
+        self.rounds.insert(site, round) != Some(round) || !same
     }
 
     /// Stops waiting for an active site that the standby has not heard for a whole lease, nor the operator for most

@@ -6,14 +6,11 @@ use super::structures::structures_of;
 use super::{jobs, pace};
 use crate::decide::{self, Now, loss, member, plan::Scope, roster::Roster};
 use crate::{Driver, Key};
-use gemel_crds::{ConsistencyGroup, Kind, PairStatus, SwapPlan, VolumePair};
+use gemel_crds::{ConsistencyGroup, Kind, SwapPlan, VolumePair};
 use gemel_net::Control;
 use k8s_openapi::jiff::Timestamp;
 use std::time::{Duration, Instant};
 use tokio::sync::mpsc;
-
-/// Pairs may be many, and their statuses must not crowd out a write that I/O waits for.
-const MAX_PAIR_WRITES: usize = 16;
 
 impl<D: Driver> Namespace<D> {
     pub(super) fn step(&mut self, callers: &mpsc::Sender<Heard>) {
@@ -38,12 +35,13 @@ impl<D: Driver> Namespace<D> {
         }
         structures.iter().for_each(|name| self.step_structure(name, now));
         for name in touched {
-            let pairs = match self.groups.contains_key(&name) {
-                true => self.step_group(&name, callers, now),
-                false => self.due_pairs(&name, |pair| decide::pair::orphaned(pair, now), now),
-            };
-            self.write_pairs(&name, pairs);
+            if self.groups.contains_key(&name) {
+                self.step_group(&name, callers, now);
+            } else {
+                self.backlog.review(&name, self.pairs.get(&name), |pair| decide::pair::orphaned(pair, now), now);
+            }
         }
+        self.write_pairs();
     }
 
     /// Returns the groups that are now to quiesce.
@@ -112,8 +110,7 @@ impl<D: Driver> Namespace<D> {
         quiescing
     }
 
-    /// Returns the pair statuses that are due.
-    fn step_group(&mut self, name: &String, callers: &mpsc::Sender<Heard>, now: Now) -> Vec<(String, PairStatus)> {
+    fn step_group(&mut self, name: &String, callers: &mpsc::Sender<Heard>, now: Now) {
         let known = &self.groups[name];
         let (group, around) = (&known.stored.object, self.surroundings.get(name));
         let seen = known.sites.seen(group, around);
@@ -131,13 +128,13 @@ impl<D: Driver> Namespace<D> {
         let status = decide::group::status(seen, &roster, &plans, now);
         let wait = pace::group(group.status.as_ref(), &status, D::HEARTBEAT);
         // Pairs follow their group's stored status, and stand still in a swap so that its cost is not per pair.
-        let pairs = match seen.fresh && !swapping && wait != Some(Duration::ZERO) {
-            true => {
-                let standing = |pair: &VolumePair| &roster.0[pair.metadata.name.as_deref().unwrap_or_default()].1;
-                self.due_pairs(name, |pair| decide::pair::status(pair, standing(pair), seen, now), now)
-            }
-            false => Vec::new(),
-        };
+        if seen.fresh && !swapping && wait != Some(Duration::ZERO) {
+            let standing = |pair: &VolumePair| &roster.0[pair.metadata.name.as_deref().unwrap_or_default()].1;
+            let status = |pair: &VolumePair| decide::pair::status(pair, standing(pair), seen, now);
+            self.backlog.review(name, self.pairs.get(name), status, now);
+        } else {
+            self.backlog.doubt(name);
+        }
         let stray = member::stray_mark(group, &plans).filter(|_| group.is_deleting()).cloned();
         let writes = known.stored.is_due(wait, now.steady) || (stray.is_some() && !known.stored.busy);
         if writes {
@@ -159,33 +156,6 @@ impl<D: Driver> Namespace<D> {
         known.sites.direct(orders, swapping);
         if let Some(around) = around {
             known.sites.connect(&Key::new(&self.name, name), around, &self.tls, callers);
-        }
-        pairs
-    }
-
-    fn due_pairs(
-        &self,
-        group: &str,
-        status: impl Fn(&VolumePair) -> PairStatus,
-        now: Now,
-    ) -> Vec<(String, PairStatus)> {
-        let due = self.pairs.get(group).into_iter().flatten().filter_map(|(name, pair)| {
-            let status = status(&pair.object);
-            pair.is_due(pace::pair(pair.object.status.as_ref(), &status), now.steady).then(|| (name.clone(), status))
-        });
-        due.take(MAX_PAIR_WRITES - self.pair_writes).collect()
-    }
-
-    fn write_pairs(&mut self, group: &str, statuses: Vec<(String, PairStatus)>) {
-        for (name, status) in statuses {
-            let Some(pair) = self.pairs.get_mut(group).and_then(|pairs| pairs.get_mut(&name)) else { continue };
-            let (driver, old) = (self.driver.clone(), pair.object.clone());
-            pair.busy = true;
-            self.pair_writes += 1;
-            self.jobs.spawn(async move {
-                let written = jobs::write(&*driver, &VolumePair { status: Some(status), ..old.clone() }).await;
-                Done::Pair(Box::new((old, written)))
-            });
         }
     }
 }

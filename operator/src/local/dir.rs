@@ -12,6 +12,7 @@
 use super::{Error, at};
 use gemel_crds::KindName;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use std::collections::BTreeSet;
 use std::fs::{self, DirBuilder, File, Permissions};
 use std::io::{self, ErrorKind, Seek, SeekFrom, Write};
 use std::os::fd::AsRawFd;
@@ -210,6 +211,25 @@ pub(super) fn replace_bytes(path: &Path, bytes: &[u8]) -> Result<(), Error> {
         sync_parent(path)
     };
     write().map_err(at(path))
+}
+
+/// [`replace`] for files in folders that exist, with one sync for all of them if they are many.
+pub(super) fn replace_all<T: Serialize>(files: &[PathBuf], value: impl Fn(usize) -> T) -> Result<(), Error> {
+    const MANY: usize = 64;
+    if files.len() < MANY {
+        return files.iter().enumerate().try_for_each(|(index, path)| replace(path, &value(index)));
+    }
+    // A folder's descriptor learns of the failed writes that come after its opening.
+    let parents: BTreeSet<_> = files.iter().filter_map(|path| path.parent()).collect();
+    let folders = parents.into_iter().map(|path| Ok((path, File::open(path).map_err(at(path))?)));
+    let folders = folders.collect::<Result<Vec<_>, Error>>()?;
+    for (index, path) in files.iter().enumerate() {
+        let json = serde_json::to_vec_pretty(&value(index)).map_err(at(path))?;
+        fs::write(path.with_extension("new"), json).map_err(at(path))?;
+    }
+    folders.iter().try_for_each(|(path, folder)| rustix::fs::syncfs(folder).map_err(at(path)))?;
+    files.iter().try_for_each(|path| fs::rename(path.with_extension("new"), path).map_err(at(path)))?;
+    folders.iter().try_for_each(|(path, folder)| folder.sync_all().map_err(at(path)))
 }
 
 /// Durably removes a file, if it is there.

@@ -71,6 +71,14 @@ pub(super) async fn receive(stream: &mut UnixStream) -> Result<Request, String> 
 }
 
 /// A caller that has left gets no answer.
-pub(super) async fn answer(mut stream: UnixStream, answer: &Answer) {
-    let _ = stream.write_all(&serde_json::to_vec(answer).unwrap_or_default()).await;
+pub(super) async fn send(mut stream: UnixStream, encoded: Vec<u8>) {
+    let _ = stream.write_all(&encoded).await;
+}
+
+pub(super) fn encode(answer: &Result<impl Serialize, String>) -> Vec<u8> {
+    serde_json::to_vec(answer).unwrap_or_default()
+}
+
+pub(super) async fn answer(stream: UnixStream, answer: &Answer) {
+    send(stream, encode(answer)).await;
 }

@@ -4,7 +4,7 @@
 //! supervisor shows no condition that it has not seen for itself.
 
 use super::children::replicator_name;
-use super::{Dir, Error, admission, at, dir, structures};
+use super::{Dir, Error, admission, at, dir, rpc, structures};
 use crate::{Driver, Event, Key, StoreError};
 use gemel_control::Report;
 use gemel_crds::{ConsistencyGroup, DuplexedStructure, Kind, KindName, Loss, Object, ReclaimPolicy, SwapPlan};
@@ -28,6 +28,7 @@ pub struct Store {
 #[derive(Default)]
 struct Objects {
     by_name: BTreeMap<Name, Object>,
+    deleting: BTreeSet<Name>,
     version: u64,
 }
 
@@ -79,13 +80,9 @@ impl Store {
             for file in fs::read_dir(&folder).map_err(at(&folder))? {
                 let path = file.map_err(at(&folder))?.path();
                 if path.extension().is_some_and(|extension| extension == "json")
-                    && let Some(mut value) = dir::read::<Value>(&path)?
+                    && let Some(value) = dir::read::<Value>(&path)?
                 {
-                    if let Some(metadata) = value.get_mut("metadata").and_then(Value::as_object_mut) {
-                        metadata.insert("resourceVersion".into(), "0".into());
-                    }
-                    let object = Object::from_stored(kind, &value).map_err(at(&path))?;
-                    objects.by_name.insert((kind, object.name()), object);
+                    objects.insert(Object::from_stored(kind, &value).map_err(at(&path))?);
                 }
             }
         }
@@ -99,16 +96,13 @@ impl Store {
             .unwrap_or_else(|_| block_in_place(|| self.objects.lock()).unwrap_or_else(PoisonError::into_inner))
     }
 
-    fn put(&self, objects: &mut Objects, kind: KindName, mut value: Value) -> Result<Object, Error> {
-        objects.version += 1;
-        value["metadata"]["resourceVersion"] = objects.version.to_string().into();
+    fn put(&self, objects: &mut Objects, kind: KindName, value: Value) -> Result<Object, Error> {
         let object = Object::from_stored(kind, &value).map_err(|error| Error::Refused(error.to_string()))?;
         let (name, contents) = ((kind, object.name()), durable(&object));
         if objects.by_name.get(&name).is_none_or(|old| durable(old) != contents) {
             block_in_place(|| dir::replace(&self.dir.object(kind, &name.1), &contents))?;
         }
-        objects.by_name.insert(name, object.clone());
-        Ok(object)
+        Ok(objects.insert(object))
     }
 
     pub fn get(&self, kind: KindName, name: &str) -> Option<Object> {
@@ -116,7 +110,12 @@ impl Store {
     }
 
     pub fn list(&self, kind: KindName) -> Vec<Object> {
-        self.lock().by_name.values().filter(|object| object.kind() == kind).cloned().collect()
+        self.lock().of_kind(kind).cloned().collect()
+    }
+
+    /// The answer to a request for [`Self::list`], made without a copy of the objects.
+    pub fn listing(&self, kind: KindName) -> Vec<u8> {
+        block_in_place(|| rpc::encode(&Ok(Vec::from_iter(self.lock().of_kind(kind)))))
     }
 
     pub fn groups(&self) -> Vec<ConsistencyGroup> {
@@ -183,15 +182,26 @@ impl Store {
         }
         let others = objects.by_name.iter().filter(|(name, _)| !batch.contains_key(name)).map(|(_, object)| object);
         admission::check_together(others.chain(batch.values())).map_err(Error::Refused)?;
+        let new: Vec<_> = order.iter().filter(|name| !objects.by_name.contains_key(name)).collect();
+        let files: Vec<_> = new.iter().map(|(kind, name)| self.dir.object(*kind, name)).collect();
+        if let Err(error) = block_in_place(|| dir::replace_all(&files, |index| durable(&batch[new[index]]))) {
+            // Otherwise the next supervisor would find objects that this one never had.
+            files.iter().for_each(|file| drop(dir::remove(file)));
+            return Err(error);
+        }
+        let mut outcome = Ok(());
         for name in order {
-            let next = &batch[&name];
-            match objects.by_name.get(&name).map(|old| old == next) {
-                Some(true) => stored(next.clone(), "unchanged"),
-                Some(false) => stored(self.put(&mut objects, name.0, json!(next))?, "configured"),
-                None => stored(self.put(&mut objects, name.0, json!(next))?, "created"),
+            let Some(next) = batch.remove(&name) else { continue };
+            match objects.by_name.get(&name).map(|old| *old == next) {
+                Some(true) => stored(next, "unchanged"),
+                Some(false) => match self.put(&mut objects, name.0, json!(next)) {
+                    Ok(next) => stored(next, "configured"),
+                    Err(error) => outcome = outcome.and(Err(error)),
+                },
+                None => stored(objects.insert(next), "created"),
             }
         }
-        Ok(())
+        outcome
     }
 
     pub fn patch(&self, kind: KindName, name: &str, patch: Value) -> Result<Object, Error> {
@@ -216,7 +226,7 @@ impl Store {
     /// Removes one object whose deletion has nothing left to wait for, if there is one.
     pub fn purge(&self) -> Result<Option<Name>, Error> {
         let mut objects = self.lock();
-        let mut deleting = objects.by_name.iter().filter(|(_, object)| object.metadata().deletion_timestamp.is_some());
+        let mut deleting = objects.deleting.iter().filter_map(|name| objects.by_name.get_key_value(name));
         let Some((name, object)) = deleting.find(|(_, object)| objects.may_go(object)) else { return Ok(None) };
         let name = name.clone();
         block_in_place(|| {
@@ -224,6 +234,7 @@ impl Store {
             dir::remove(&self.dir.object(name.0, &name.1))
         })?;
         objects.by_name.remove(&name);
+        objects.deleting.remove(&name);
         Ok(Some(name))
     }
 
@@ -265,6 +276,23 @@ impl Store {
 }
 
 impl Objects {
+    fn of_kind(&self, kind: KindName) -> impl Iterator<Item = &Object> {
+        let rest = self.by_name.range((kind, String::new())..);
+        rest.take_while(move |((found, _), _)| *found == kind).map(|(_, object)| object)
+    }
+
+    /// Takes in an object that is on the disk, as a new version.
+    fn insert(&mut self, mut object: Object) -> Object {
+        self.version += 1;
+        object.metadata_mut().resource_version = Some(self.version.to_string());
+        let name = (object.kind(), object.name());
+        if object.metadata().deletion_timestamp.is_some() {
+            self.deleting.insert(name.clone());
+        }
+        self.by_name.insert(name, object.clone());
+        object
+    }
+
     fn may_go(&self, object: &Object) -> bool {
         match object {
             Object::Plan(plan) => plan.attempt().is_none(),
@@ -293,8 +321,8 @@ fn failed(error: impl ToString) -> StoreError {
 
 impl Driver for Store {
     const MAX_LOSS_BYTES: usize = 64 << 20;
-    /// A consistency time never reaches the disk, so it can be kept current.
-    const HEARTBEAT: Duration = Duration::from_millis(500);
+    /// A consistency time never reaches the disk, so it can be written at each of the engine's ticks.
+    const HEARTBEAT: Duration = Duration::from_millis(250);
 
     async fn read<K: Kind>(&self, key: &Key) -> Result<Option<K>, StoreError> {
         self.get(K::NAME, &key.name).map(|object| serde_json::from_value(json!(object))).transpose().map_err(failed)

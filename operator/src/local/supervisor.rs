@@ -103,7 +103,7 @@ async fn listen(listener: UnixListener, store: Arc<Store>, commands: mpsc::Sende
         let (store, commands) = (store.clone(), commands.clone());
         tokio::spawn(async move {
             let answer: Answer = match rpc::receive(&mut stream).await {
-                Ok(Request::List(kind)) => Ok(json!(store.list(kind))),
+                Ok(Request::List(kind)) => return rpc::send(stream, store.listing(kind)).await,
                 Ok(Request::Get(kind, name)) => Ok(json!(store.get(kind, &name))),
                 Ok(Request::Loss(plan)) => store.loss(&plan).map(|loss| json!(loss)).map_err(|error| error.to_string()),
                 Ok(command) => return drop(commands.send((command, stream)).await),

@@ -8,7 +8,7 @@ use gemel_wire::{
     BinderId, Change, Denial, Extent, Grant, Limits, Order, Position, Progress, RequestId, TailState, Term, ToBinder,
     ToReplicator,
 };
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::{mem, time::Duration};
 
 /// What a [`Machine`] wants done. `C` is the caller's own name for a call.
@@ -205,11 +205,10 @@ impl<C> Machine<C> {
         self.progress = Progress { milestone: self.progress.milestone, ..Progress::default() };
         self.written = u64::MAX;
         self.flushes.iter_mut().for_each(|(_, number)| *number = u64::MAX);
-        for pair in recorded.keys() {
-            let known = self.attachments.values().any(|own| own.pair == *pair);
-            if !known && !self.writes.has_order(pair, Order::Attach) {
-                self.enqueue(None, Work::Order(pair.clone(), Order::Release));
-            }
+        let attached = self.attachments.values().map(|own| own.pair.as_str());
+        let known: HashSet<_> = attached.chain(self.writes.ordered(Order::Attach)).collect();
+        for pair in recorded.keys().filter(|pair| !known.contains(pair.as_str())).collect::<Vec<_>>() {
+            self.enqueue(None, Work::Order(pair.clone(), Order::Release));
         }
     }
 
@@ -270,11 +269,11 @@ impl<C> Machine<C> {
         let Some(Job { call, work: Work::Order(pair, order) }) = self.writes.take(id) else { return };
         let reply = match (order, grant) {
             (Order::Attach, Some(grant)) => {
-                let same = |own: &Attachment| own.pair == pair && own.grant.generation == grant.generation;
+                let same = |own: &Attachment| own.grant.generation == grant.generation && own.pair == pair;
                 let handle = self.attachments.iter().find(|(_, own)| same(own)).map(|(&handle, _)| handle);
                 let handle = handle.unwrap_or(self.next_handle);
                 self.next_handle = self.next_handle.max(Handle(handle.0 + 1));
-                let releasing = self.writes.has_order(&pair, Order::Release);
+                let releasing = self.writes.ordered(Order::Release).any(|name| name == pair);
                 self.attachments.insert(handle, Attachment { pair, grant, releasing });
                 Reply::Attached(handle, grant)
             }

@@ -67,9 +67,11 @@ impl<C> Queue<C> {
         self.sent.remove(&id).inspect(|job| self.sent_bytes -= job.work.cost())
     }
 
-    /// Whether this order is waiting or unanswered.
-    pub fn has_order(&self, pair: &str, order: Order) -> bool {
-        let mut jobs = self.sent.values().chain(&self.waiting);
-        jobs.any(|job| matches!(&job.work, Work::Order(name, own) if name == pair && *own == order))
+    /// The pairs for which this order is waiting or unanswered.
+    pub fn ordered(&self, order: Order) -> impl Iterator<Item = &str> {
+        self.sent.values().chain(&self.waiting).filter_map(move |job| match &job.work {
+            Work::Order(pair, own) if *own == order => Some(pair.as_str()),
+            _ => None,
+        })
     }
 }

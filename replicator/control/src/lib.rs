@@ -16,6 +16,7 @@ mod ids;
 mod lease;
 mod loss;
 mod orders;
+mod per_pair;
 mod protection;
 mod record;
 mod report;
@@ -29,6 +30,7 @@ pub use orders::{
     ErrorLevel, MAX_PAIRS, Mode, Orders, Request, Response, SecondaryLoss, Settings, Suspend, Verify, VolumeOrder,
     WhenFull,
 };
+pub use per_pair::PerPair;
 pub use protection::Unprotected;
 pub use record::{Mark, Record, Reports};
 pub use report::{

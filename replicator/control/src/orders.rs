@@ -1,6 +1,6 @@
 //! What the operator tells a replicator.
 
-use crate::{Generation, LossReport, Record, Report};
+use crate::{Generation, LossReport, PerPair, Record, Report};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
@@ -40,7 +40,7 @@ pub struct Orders {
     pub quiesce: bool,
     pub settings: Settings,
     /// The pairs that should be in the group. Leaving one out never removes it.
-    pub volumes: BTreeMap<String, VolumeOrder>,
+    pub volumes: PerPair<VolumeOrder>,
     /// Pairs to take out of the group once they are detached. Their images stay.
     pub remove: BTreeSet<String>,
     /// Attachments whose node is lost, by pair.

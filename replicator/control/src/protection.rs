@@ -57,7 +57,9 @@ impl Record {
             _ => return Err(Unprotected::LinkDown),
         }
         let site = self.standby.clone();
-        let lacks_pair = active.volumes.keys().any(|pair| !standby.volumes.contains_key(pair));
+        // Both lists are in order, so one pass over them is enough.
+        let mut copies = standby.volumes.keys();
+        let lacks_pair = active.volumes.keys().any(|pair| !copies.any(|copy| copy == pair));
         match (standby.fitness, self.mode) {
             (Fitness::Fallback, _) => Err(Unprotected::Resyncing(site)),
             (fitness, _) if fitness == Fitness::Unfit || lacks_pair => Err(Unprotected::Copying(site)),

@@ -1,6 +1,6 @@
 //! What a replicator tells the operator.
 
-use crate::{Epoch, Generation, LogName, LossSummary, Record, Stamp, Ticket, Watch};
+use crate::{Epoch, Generation, LogName, LossSummary, PerPair, Record, Stamp, Ticket, Watch};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -45,7 +45,7 @@ pub struct Report {
     /// Active: the part of the journal that the standby still needs.
     pub backlog_bytes: u64,
     /// The pairs that are in the group, by name.
-    pub volumes: BTreeMap<String, VolumeReport>,
+    pub volumes: PerPair<VolumeReport>,
     /// The images of pairs that are ordered but not in the group yet.
     pub candidates: BTreeMap<String, Image>,
     /// Standby: the comparison that was last asked for.

@@ -12,6 +12,7 @@
 mod active;
 mod config;
 mod io;
+mod listing;
 mod log;
 mod machine;
 mod report;

@@ -14,7 +14,7 @@ use gemel_store::{
 use gemel_wire::{BlockMap, Change, Content, Entry, Extent, Ledger, Op, Volume, VolumeId};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-/// The most journal between two checkpoints, which bounds the time and memory of a restart.
+/// The most journal between two checkpoints outside a swap, which bounds the time and memory of a restart.
 const CHECKPOINT_BYTES: u64 = 32 << 20;
 /// How many boundaries of a full journal are remembered.
 const INDEX_POINTS: u64 = 1024;
@@ -49,6 +49,9 @@ pub struct Log {
     pub declined: bool,
     /// A checkpoint is wanted however little it saves.
     pub closing: bool,
+    /// Checkpoints are put off for as long as the journal allows. One syncs every image that was written, and no
+    /// entry is applied meanwhile, so it would add to a swap's pause with each pair.
+    pub swapping: bool,
     entries: VecDeque<Entry>,
     entry_bytes: u64,
     zero_bytes: u64,
@@ -79,6 +82,7 @@ impl Log {
             starved: false,
             declined: false,
             closing: false,
+            swapping: false,
             entries: VecDeque::new(),
             entry_bytes: 0,
             zero_bytes: 0,
@@ -202,6 +206,10 @@ impl Log {
         self.moving.is_some()
     }
 
+    pub fn is_checkpointing(&self) -> bool {
+        self.checkpoint.running
+    }
+
     /// Starts whatever job is due.
     pub fn advance(&mut self, io: &mut Io) {
         self.start_append(io);
@@ -262,7 +270,7 @@ impl Log {
         let retain = self.keep.map_or(applied, |keep| self.boundary(keep).min(applied));
         let full = self.batch.is_none() && self.head() > self.durable.number;
         self.starved = full && retain == retained && retain != applied;
-        let interval = CHECKPOINT_BYTES.min(self.capacity / 4);
+        let interval = CHECKPOINT_BYTES.min(self.capacity / 4) * if self.swapping { 2 } else { 1 };
         let due = applied.offset - saved.offset >= interval
             || retain.offset - retained.offset >= interval
             || (full && retain > retained)

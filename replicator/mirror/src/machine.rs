@@ -2,6 +2,7 @@
 
 use crate::active::Active;
 use crate::io::{CallId, Input, Io, Now, Output, Purpose};
+use crate::listing::Listing;
 use crate::log::{Log, Move};
 use crate::retry::Retry;
 use crate::sessions::Sessions;
@@ -10,12 +11,14 @@ use crate::standby::{Pending, Standby};
 use gemel_control::{Epoch, ErrorLevel, Fitness, Idle, Orders, Record, Request, Response, Ticket, WhenFull};
 use gemel_store::{Error, ImageDone, ImageJob, JournalDone, JournalJob, Policy, Recovered};
 use gemel_wire::{Limits, PeerMessage, ToReplicator};
-use std::{collections::VecDeque, mem, sync::Arc, time::Duration};
+use std::{cell::RefCell, collections::VecDeque, mem, sync::Arc, time::Duration};
 
 /// How long the answer to orders waits for them to be durable.
 const ANSWER_WITHIN: Duration = Duration::from_secs(1);
 /// How long a stopping active site waits for its standby.
 const STOP_DRAIN: Duration = Duration::from_secs(5);
+/// How long after a swap the disks are still left to it. The plan's other groups may share them.
+const AFTER_SWAP: Duration = Duration::from_secs(1);
 
 pub(crate) enum Role {
     Idle(Idle),
@@ -54,7 +57,10 @@ pub struct Machine {
     /// What the standby role had heard of and not applied, for the loss report.
     pending: Pending,
     pub(crate) marked_at: Duration,
+    /// When the last swap's mark was lifted.
+    settled_at: Option<Duration>,
     pub(crate) pause: Pause,
+    pub(crate) listing: RefCell<Listing>,
     stop_at: Duration,
 }
 
@@ -93,7 +99,9 @@ impl Machine {
             ticket: Ticket { incarnation, count: 0 },
             pending: Pending::default(),
             marked_at: Duration::ZERO,
+            settled_at: None,
             pause: Pause::Unknown,
+            listing: RefCell::default(),
             stop_at: Duration::ZERO,
         }
     }
@@ -206,6 +214,8 @@ impl Machine {
             }
         }
         site.log.closing = site.stopping;
+        site.log.swapping = orders.as_ref().is_some_and(|orders| orders.record.swap.is_some())
+            || self.settled_at.is_some_and(|at| site.io.since(at) < AFTER_SWAP);
         site.log.advance(&mut site.io);
         let waiting = self.incoming.is_some();
         while let Some((call, _)) = self.calls.pop_front_if(|(_, deadline)| !waiting || now.uptime >= *deadline) {
@@ -251,7 +261,7 @@ impl Machine {
             self.leave_role(Idle::Unconfirmed);
         }
         match (old.as_ref().and_then(|old| old.swap.as_ref()), &orders.record.swap) {
-            (Some(_), None) => self.pause = Pause::Measuring(0),
+            (Some(_), None) => (self.pause, self.settled_at) = (Pause::Measuring(0), Some(self.site.io.uptime())),
             (old, Some(new)) if old != Some(new) => {
                 (self.pause, self.marked_at) = (Pause::Unknown, self.site.io.uptime())
             }

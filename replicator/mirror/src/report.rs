@@ -1,21 +1,19 @@
 //! What a replicator says of itself.
 
 use crate::machine::{Machine, Pause, Role};
-use gemel_control::{AttachmentReport, Idle, Link, Report, VolumeReport, Vote};
-use gemel_wire::{Volume, VolumeId};
+use gemel_control::{Idle, Link, Report, Vote};
+use std::time::Duration;
+
+/// How long a swap waits for a moment without a checkpoint. Under heavy writes there may be none.
+const CHECKPOINT_WAIT: Duration = Duration::from_secs(5);
 
 impl Machine {
     pub fn report(&self) -> Report {
         let (site, log) = (&self.site, &self.site.log);
         let record = self.orders.as_ref().map(|orders| &orders.record);
         let leading = record.is_some_and(|record| record.active == site.name);
-        let members =
-            log.ledger.volumes.iter().map(|(&id, volume)| (volume.name.clone(), self.volume(id, volume, leading)));
-        let leaving = log.leaving.values().map(|volume| {
-            (volume.name.clone(), VolumeReport { size_bytes: volume.size_bytes, ..VolumeReport::default() })
-        });
-        let names = site.volume_names();
-        let candidates = site.candidates.found.iter().filter(|(name, _)| !names.contains(name.as_str()));
+        let volumes = self.listing.borrow_mut().of(site, leading);
+        let candidates = site.candidates.found.iter().filter(|(name, _)| !volumes.contains_key(*name));
         let mut report = Report {
             site: site.name.clone(),
             log: site.log_name.clone(),
@@ -26,8 +24,8 @@ impl Machine {
             fault: log.fault().or(self.saving.fault.as_ref()).cloned(),
             head: log.head(),
             journal_bytes: log.capacity,
-            volumes: leaving.chain(members).collect(),
             candidates: candidates.map(|(name, found)| (name.clone(), found.image.clone())).collect(),
+            volumes,
             loss: log.survey.loss.clone(),
             counters: site.counters,
             ..Report::default()
@@ -47,34 +45,14 @@ impl Machine {
             }
             (_, None) => report.idle = Some(Idle::NoOrders),
         }
+        // The writers run until a checkpoint is over, rather than wait for it in the pause.
+        let planned = self.orders.as_ref().is_some_and(|orders| !orders.quiesce && !orders.record.is_failing_over());
+        if planned && log.is_checkpointing() && site.io.since(self.marked_at) < CHECKPOINT_WAIT {
+            report.vote.iter_mut().filter(|vote| !matches!(vote, Vote::No(_))).for_each(|vote| *vote = Vote::Draining);
+        }
         if let Some(fault) = report.fault.as_ref().filter(|_| marked) {
             report.vote = Some(Vote::No(format!("a disk fails: {fault}")));
         }
         report
-    }
-
-    fn volume(&self, id: VolumeId, volume: &Volume, leading: bool) -> VolumeReport {
-        let log = &self.site.log;
-        let gap = log.survey.gaps.get(&id);
-        let absent = log.survey.absent.get(&id);
-        let unseen = !leading && id.0 > log.applied();
-        let attachment = volume.attachment.map(|attachment| AttachmentReport {
-            node: log.ledger.holders.get(&attachment.binder).map(|holder| holder.node.clone()).unwrap_or_default(),
-            generation: attachment.generation,
-            connected: self.site.sessions.of(attachment.binder).is_some(),
-        });
-        VolumeReport {
-            size_bytes: volume.size_bytes,
-            missing_bytes: if unseen || absent.is_some() {
-                volume.size_bytes
-            } else {
-                gap.map_or(0, |gap| gap.missing_bytes)
-            },
-            first_copy: unseen || gap.is_some_and(|gap| gap.first_copy),
-            fault: absent.or(gap.and_then(|gap| gap.aside.as_ref())).cloned(),
-            attachment,
-            breaks: volume.breaks,
-            broken_on: volume.broken_on.clone(),
-        }
     }
 }

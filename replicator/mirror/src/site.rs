@@ -6,7 +6,7 @@ use crate::sessions::Sessions;
 use gemel_control::{Lease, LogName, Orders};
 use gemel_store::{Candidate, ImageJob};
 use gemel_wire::{Limits, Offer, StreamId};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::time::Duration;
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);
@@ -47,7 +47,7 @@ impl Site {
     }
 
     /// The names of the volumes that this site still needs.
-    pub fn volume_names(&self) -> BTreeSet<&str> {
+    pub fn volume_names(&self) -> HashSet<&str> {
         let volumes = self.log.ledger.volumes.values().chain(self.log.leaving.values());
         volumes.map(|volume| volume.name.as_str()).collect()
     }

@@ -3,29 +3,29 @@
 //! Orders and reports each have an entry for every pair, and are exchanged many times a second, yet few of those
 //! entries ever change. A new connection starts from nothing, so its first messages are complete.
 
-use gemel_control::{Request, Response, VolumeOrder, VolumeReport};
+use gemel_control::{PerPair, Request, Response, VolumeOrder, VolumeReport};
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeMap;
+use std::mem;
 
 /// A message that may have an entry for each pair.
-pub trait PerPair {
+pub trait Listed {
     type Entry: Clone + PartialEq;
 
-    fn entries(&mut self) -> Option<&mut BTreeMap<String, Self::Entry>>;
+    fn entries(&mut self) -> Option<&mut PerPair<Self::Entry>>;
 }
 
-impl PerPair for Request {
+impl Listed for Request {
     type Entry = VolumeOrder;
 
-    fn entries(&mut self) -> Option<&mut BTreeMap<String, VolumeOrder>> {
+    fn entries(&mut self) -> Option<&mut PerPair<VolumeOrder>> {
         if let Self::Direct(orders) = self { Some(&mut orders.volumes) } else { None }
     }
 }
 
-impl PerPair for Response {
+impl Listed for Response {
     type Entry = VolumeReport;
 
-    fn entries(&mut self) -> Option<&mut BTreeMap<String, VolumeReport>> {
+    fn entries(&mut self) -> Option<&mut PerPair<VolumeReport>> {
         if let Self::Report(report) = self { Some(&mut report.volumes) } else { None }
     }
 }
@@ -39,24 +39,23 @@ pub struct Abridged<M> {
 }
 
 /// The entries of the last message in one direction. Both ends keep one.
-pub struct Said<M: PerPair>(BTreeMap<String, M::Entry>);
+pub struct Said<M: Listed>(PerPair<M::Entry>);
 
-impl<M: PerPair> Default for Said<M> {
+impl<M: Listed> Default for Said<M> {
     fn default() -> Self {
-        Self(BTreeMap::new())
+        Self(PerPair::default())
     }
 }
 
-impl<M: PerPair> Said<M> {
+impl<M: Listed> Said<M> {
     pub fn abridge(&mut self, mut message: M) -> Abridged<M> {
         let mut gone = Vec::new();
-        match message.entries() {
-            None => {}
-            Some(entries) if *entries == self.0 => entries.clear(),
-            Some(entries) => {
-                gone.extend(self.0.extract_if(.., |pair, _| !entries.contains_key(pair)).map(|(pair, _)| pair));
-                entries.retain(|pair, entry| self.0.get(pair) != Some(entry));
-                self.0.extend(entries.clone());
+        if let Some(entries) = message.entries() {
+            let before = mem::replace(&mut self.0, mem::take(entries));
+            if before != self.0 {
+                gone.extend(before.keys().filter(|pair| !self.0.contains_key(*pair)).cloned());
+                let changed = self.0.iter().filter(|(pair, entry)| before.get(*pair) != Some(entry));
+                *entries = changed.map(|(pair, entry)| (pair.clone(), entry.clone())).collect();
             }
         }
         Abridged { message, gone }
@@ -65,7 +64,7 @@ impl<M: PerPair> Said<M> {
     pub fn complete(&mut self, Abridged { mut message, gone }: Abridged<M>) -> M {
         if let Some(entries) = message.entries() {
             gone.iter().for_each(|pair| drop(self.0.remove(pair)));
-            self.0.extend(std::mem::take(entries));
+            entries.iter().for_each(|(pair, entry)| drop(self.0.insert(pair.clone(), entry.clone())));
             entries.clone_from(&self.0);
         }
         message

@@ -121,7 +121,7 @@ impl World {
             Fault::AddOrRemovePair if self.operator.pairs.insert(PAIRS[3]) => drop(self.homes.insert(PAIRS[3], node)),
             Fault::AddOrRemovePair => drop((self.operator.pairs.remove(PAIRS[3]), self.homes.remove(PAIRS[3]))),
             Fault::Fence => {
-                let volumes = self.operator.reports(self.now).into_iter().flat_map(|report| report.volumes);
+                let volumes = self.operator.reports(self.now).into_iter().flat_map(|report| (*report.volumes).clone());
                 self.operator.fence =
                     volumes.filter_map(|(pair, volume)| Some((pair, volume.attachment?.generation))).collect();
                 self.later(|world| world.operator.fence.clear());

@@ -206,7 +206,7 @@ impl State {
             record,
             quiesce: self.quiesce,
             settings: Settings::default(),
-            volumes: self.volumes.clone(),
+            volumes: self.volumes.clone().into_iter().collect(),
             remove: [].into(),
             fence: [].into(),
             verify: None,

@@ -5,7 +5,7 @@ use crate::sessions::Stage;
 use crate::site::Site;
 use gemel_control::{BLOCK_BYTES, Image, MAX_PAIRS, MAX_VOLUME_BYTES, Orders};
 use gemel_wire::{Ledger, Op, ToBinder};
-use std::time::Duration;
+use std::{collections::HashSet, time::Duration};
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
 
@@ -31,7 +31,7 @@ impl Active {
                 _ => {}
             }
         }
-        let members = site.volume_names();
+        let members = if site.candidates.found.is_empty() { HashSet::new() } else { site.volume_names() };
         let additions = site.candidates.found.iter().filter_map(|(name, found)| {
             let pair = orders.volumes.get(name).filter(|pair| pair.add)?;
             let free = !members.contains(name.as_str())
