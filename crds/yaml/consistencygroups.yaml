@@ -360,6 +360,23 @@ spec:
                       armed:
                         description: Both sites have stored these terms, so a failover can rely on them.
                         type: boolean
+                      arrival:
+                        description: The last entry of this epoch by which a binder joined unknown to the standby.
+                        properties:
+                          incarnation:
+                            description: The start of the active replicator in which it was numbered.
+                            format: int64
+                            minimum: 0.0
+                            type: integer
+                          number:
+                            description: The entry's number.
+                            format: int64
+                            minimum: 0.0
+                            type: integer
+                        required:
+                        - incarnation
+                        - number
+                        type: object
                       granted:
                         description: The last request that the operator granted in this epoch.
                         properties:
@@ -392,6 +409,11 @@ spec:
                       type: string
                     description: The identity of each site's journal. Any other journal there is cold.
                     type: object
+                  maxLossMillis:
+                    description: How far back the automatic failover that began this epoch may go. Present until the active site serves.
+                    format: int64
+                    minimum: 0.0
+                    type: integer
                   mode:
                     description: The mode in force.
                     enum:

@@ -12,6 +12,8 @@ mod swap;
 #[allow(dead_code)]
 #[path = "../../tests/harness/local.rs"]
 mod local;
+#[path = "../../tests/harness/node.rs"]
+mod node;
 #[allow(dead_code)]
 #[path = "../../tests/harness/scene.rs"]
 mod scene;

@@ -5,16 +5,13 @@
 
 use crate::local::Local;
 use crate::scene::{EAST, WEST, object};
-use crate::{memory, samples::Samples};
-use gemel_binder::{Binder, Volume};
-use gemel_net::{Pem, Tls};
-use gemel_operator::local::{BINDER, Dir, NAMESPACE, SUPERVISOR, Wiring};
+use crate::{memory, node::Node, samples::Samples};
+use gemel_operator::local::{BINDER, SUPERVISOR};
 use gemel_testbed::nbd::{Client, FUA, WRITE};
 use serde_json::json;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
-use tokio::{runtime::Runtime, task::JoinSet};
 
 const SIZES: &str = "256,10000,32000";
 const GROUP_PAIRS: usize = 1000;
@@ -79,42 +76,26 @@ fn up(groups: &[Group]) -> Local {
     local
 }
 
-/// Attaches all of a group's pairs but the first.
-async fn attach(local: &Local, (group, pairs): &Group) -> Vec<Volume> {
-    let wiring: Wiring = serde_json::from_slice(&fs::read(local.path().join("run/wiring.json")).unwrap()).unwrap();
-    let binder = Binder::start(gemel_binder::Config {
-        namespace: NAMESPACE.into(),
-        group: group.clone(),
-        node: "bench".into(),
-        tls: Tls::new(&Pem::read(Dir::open(local.path()).unwrap().credentials(BINDER, group)).unwrap()).unwrap(),
-        addresses: wiring.groups[group].sites.each_ref().map(|site| site.address.to_string()),
-    });
-    let mut attaching = JoinSet::new();
-    for (binder, pair) in pairs[1..].iter().map(|pair| (binder.clone(), pair.clone())) {
-        attaching.spawn(async move { binder.attach(&pair).await.unwrap() });
-    }
-    attaching.join_all().await
-}
-
 fn measure(size: usize) {
     let names: Vec<_> = (0..size).map(|pair| format!("p{pair}")).collect();
     let groups = names.chunks(GROUP_PAIRS).enumerate().map(|(index, pairs)| (format!("g{index}"), pairs.to_vec()));
-    let (groups, runtime, began): (Vec<Group>, _, _) = (groups.collect(), Runtime::new().unwrap(), Instant::now());
+    let (groups, began): (Vec<Group>, _) = (groups.collect(), Instant::now());
     let local = up(&groups);
     let startup = began.elapsed().as_secs_f64();
-    let volumes: Vec<_> = groups.iter().map(|group| runtime.block_on(attach(&local, group))).collect();
+    let node = &Node::start(local.path());
+    let volumes: Vec<_> = groups.iter().map(|(group, pairs)| node.attach(group, &pairs[1..])).collect();
     let clients: Vec<_> = groups.iter().map(|(_, pairs)| Client::open(&local.socket(), &pairs[0])).collect();
 
     let (meter, rest) = (&Meter::default(), REST * groups.len() as u32);
     let counts: Vec<[AtomicU64; 2]> = groups.iter().map(|_| Default::default()).collect();
     let [mut calm, mut pauses, mut commands]: [Samples; 3] = Default::default();
     thread::scope(|scope| {
-        let (_stop, runtime) = (Stop(meter), &runtime);
+        let _stop = Stop(meter);
         for ((mut client, volumes), [first, second]) in clients.into_iter().zip(&volumes).zip(&counts) {
             let over_nbd = move |data: Vec<u8>| assert_eq!(client.call(WRITE, FUA, 0, data.len() as u32, &data), 0);
             let in_process = |data: Vec<u8>| {
                 let volume = fastrand::choice(volumes.iter()).unwrap();
-                runtime.block_on(async { volume.write(0, data.into()).await.and(volume.flush().await) }).unwrap();
+                node.call(async { volume.write(0, data.into()).await.and(volume.flush().await) }).unwrap();
             };
             scope.spawn(move || meter.drive(rest, first, over_nbd));
             scope.spawn(move || meter.drive(rest, second, in_process));

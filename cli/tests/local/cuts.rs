@@ -4,7 +4,7 @@
 //! sets from `GEMEL_FIRST_CUT` on, in place of the usual few. Those need a machine that is not overloaded: a binder
 //! that stays cut off from a promoted site for 5 seconds fails its devices, as it should, and that fails the test.
 
-use crate::scene::{EAST, GROUP, Scene, WEST, other};
+use crate::scene::{EAST, GROUP, Line, Scene, WEST, other};
 use crate::script::Script;
 use crate::steps::{plan, setting, with};
 use serde_json::json;
@@ -33,6 +33,7 @@ fn no_set_of_cuts_makes_two_writers_and_the_copies_converge() {
     scene.apply(&[with(plan(GROUP, &[GROUP]), "automatic", json!({"after": "1s", "holdDown": "0s"}))]);
     let writer = Script::new(1).run(&scene.socket()).slowly();
     let (first, count) = (setting("GEMEL_FIRST_CUT", 0), setting("GEMEL_CUTS", 0));
+    let mut lines = [EAST, WEST].map(|site| scene.line(site));
     for set in if count > 0 { (first..first + count).collect() } else { USUAL.to_vec() } {
         scene.wait("sp", GROUP, "Automatic");
         let before = scene.group().record.unwrap();
@@ -44,7 +45,7 @@ fn no_set_of_cuts_makes_two_writers_and_the_copies_converge() {
         let awaits_failover = count == 0 && set == USUAL[0];
         while start.elapsed() < CUT_FOR || (awaits_failover && newest == before.epoch) {
             assert!(start.elapsed() < gemel_testbed::PATIENCE, "the standby does not take over");
-            for report in [EAST, WEST].map(|site| scene.report(site)).into_iter().filter(|it| it.idle.is_none()) {
+            for report in lines.iter_mut().map(Line::report).filter(|it| it.idle.is_none()) {
                 let epoch = report.record.unwrap().epoch;
                 assert!(epoch >= newest, "site {} serves epoch {epoch} after {newest}, with {cuts:?} cut", report.site);
                 newest = epoch;

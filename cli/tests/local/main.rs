@@ -9,6 +9,8 @@ mod demo;
 mod failover;
 #[path = "../harness/local.rs"]
 mod local;
+#[path = "../harness/node.rs"]
+mod node;
 mod pairs;
 mod processes;
 mod random;

@@ -42,7 +42,9 @@ fn is_lost(seen: Seen, automatic: &Automatic, now: Now) -> bool {
     let long = unready.is_some_and(|ready| has_passed(automatic.after.duration(), &ready.last_transition_time, now));
     // Without a lease the standby does not watch. The failover is then refused, with the reason.
     let judged = seen.active().is_some() || record.armed_lease().is_none();
-    record.has_lost_active(seen.reports) || (judged && long && record.needs_failover(seen.reports))
+    // One failed call is not enough. The standby's last request may be an eighth of a lease older than the loss.
+    let unheard = seen.active_heard.is_none_or(|heard| now.steady >= heard + automatic.after.duration() * 3 / 4);
+    (unheard && record.has_lost_active(seen.reports)) || (judged && long && record.needs_failover(seen.reports))
 }
 
 /// Whether the standby has stopped hearing an active site whose last report still stands.

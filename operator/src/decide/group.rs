@@ -22,6 +22,7 @@ pub fn status(seen: Seen, roster: &Roster, plans: &[&SwapPlan], now: Now) -> Gro
         Some(record) => {
             let stepped = member::step(seen, record, plans, &mut next.recent_requests);
             let stepped = stepped.or_else(|| member::force(seen, record, &mut next));
+            let stepped = stepped.or_else(|| member::accept_loss(seen, record, plans));
             let lease_millis = automatic::lease_millis(&group.name_any(), plans);
             next.record = stepped.or_else(|| record.advance(spec.mode, lease_millis, seen.reports)).or(next.record);
         }

@@ -96,6 +96,7 @@ pub fn absorb(loss: &mut Loss, index: usize, site: &str, said: LossReport, room:
         part.consistency_time = micro_time(summary.consistency_time_micros);
     }
     part.completed |= !promoted;
+    part.replayed &= !summary.beyond_replay;
     if part.replayed && !promoted {
         return;
     }

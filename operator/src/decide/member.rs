@@ -76,6 +76,16 @@ pub(super) fn step(seen: Seen, record: &Record, plans: &[&SwapPlan], recent: &mu
     next
 }
 
+/// Lets a promoted site go on without its replay, if a request that has not run yet names it and allows data loss.
+pub(super) fn accept_loss(seen: Seen, record: &Record, plans: &[&SwapPlan]) -> Option<Record> {
+    let accepts = |plan: &&SwapPlan| {
+        let has_run = |id| plan.status.as_ref().is_some_and(|status| status.recent_requests.contains(id));
+        let request = plan.spec.request.as_ref().filter(|it| !has_run(&it.id) && !seen.remembers(&it.id));
+        request.is_some_and(|request| request.allow_data_loss && request.site == record.active)
+    };
+    record.accept_loss(seen.reports).filter(|_| plans.iter().any(accepts))
+}
+
 /// What a person has asked for the swap that the group is marked with.
 pub fn forcing(group: &ConsistencyGroup) -> Option<&Force> {
     let mark = group.record()?.swap.as_ref()?;

@@ -44,6 +44,8 @@ pub struct Seen<'a> {
     /// Both replicators have been called since the spec, the pairs to remove or the swap request last changed.
     /// Until then a missing report means nothing, and a present one may describe the past.
     pub fresh: bool,
+    /// When the active site last gave a report, or else when this operator began to call it.
+    pub active_heard: Option<Instant>,
 }
 
 impl<'a> Seen<'a> {

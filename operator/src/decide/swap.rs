@@ -12,7 +12,7 @@ use super::member::{mark, owns};
 use super::plan::Scope;
 use super::{Now, Seen, loss, structure};
 use crate::SITE_DOWN;
-use gemel_control::{Tally, Vote};
+use gemel_control::{Idle, Tally, Vote};
 use gemel_crds::{Attempt, Damage, Decision, LastSwap, Member, Outcome, Steps};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
 use std::time::{Duration, Instant};
@@ -106,6 +106,9 @@ fn tally(scope: &Scope, attempt: &Attempt, member: &Member) -> (Tally, u64) {
     } else if !member.failover && seen.active().is_some_and(|active| active.wants_alone) {
         // Its writes wait for a stale mark, which the swap's mark keeps out.
         Tally::No(format!("site {} has lost its standby", record.active))
+    } else if !member.failover && seen.active().is_some_and(|active| active.idle == Some(Idle::Unleased)) {
+        // And so it keeps out the operator's grants.
+        Tally::No(format!("site {} has lost its standby, and with it its lease", record.active))
     } else {
         record.tally(seen.reports)
     };
@@ -200,14 +203,19 @@ pub(super) fn finish(scope: &Scope, attempt: &Attempt, progress: &mut Progress, 
         progress.served.get_or_insert(now.steady);
     }
     let pause = |seen: &Seen| seen.active()?.pause_micros.filter(|_| commits).map(Duration::from_micros);
-    let calm = progress.served.is_some() && members.iter().all(|(member, seen)| {
-        let protected = |record: &gemel_control::Record| record.protection(u64::MAX, seen.reports).is_ok();
-        !commits || member.failover || (pause(seen).is_some() && seen.record().is_some_and(protected))
-    });
+    let calm = progress.served.is_some()
+        && members.iter().all(|(member, seen)| {
+            let protected = |record: &gemel_control::Record| record.protection(u64::MAX, seen.reports).is_ok();
+            !commits || member.failover || (pause(seen).is_some() && seen.record().is_some_and(protected))
+        });
     // The store may refuse the report for good, so that too is waited for only so long.
     let calm = calm && heard && (!commits || report.is_some());
     let lost_writes = if fails_over { report.and_then(loss::count) } else { Some(0) };
     let done = progress.served.is_some() && lost_writes.is_some() && (calm || since(progress.served, now) > AFTERMATH);
+    // Only another swap can help then, and this one would be in its way.
+    let failed =
+        |seen: &Seen| seen.record().is_some_and(|it| it.has_lost_active(seen.reports) || it.lacks_replay(seen.reports));
+    let done = done || (commits && report.is_some() && members.iter().any(|(_, seen)| failed(seen)));
     if !done && since(progress.decided, now) <= EFFECT {
         return None;
     }

@@ -18,8 +18,8 @@ pub struct Sites {
     /// By site, the round of the last call that ended.
     rounds: BTreeMap<String, u64>,
     round: u64,
-    /// By site, when the last call ended.
-    ended: BTreeMap<String, Instant>,
+    /// By site, when it last gave a report, or else when it was first called.
+    heard: BTreeMap<String, Instant>,
     reports: Vec<Report>,
     excuses: BTreeMap<String, String>,
 }
@@ -32,7 +32,7 @@ impl Sites {
             callers: BTreeMap::new(),
             rounds: BTreeMap::new(),
             round,
-            ended: BTreeMap::new(),
+            heard: BTreeMap::new(),
             reports: Vec::new(),
             excuses: BTreeMap::new(),
         }
@@ -59,6 +59,7 @@ impl Sites {
             reports: Reports(&self.reports),
             excuses: &self.excuses,
             fresh,
+            active_heard: group.record().and_then(|record| self.heard.get(&record.active)).copied(),
         }
     }
 
@@ -91,6 +92,7 @@ impl Sites {
     pub fn connect(&mut self, group: &Key, around: &Surroundings, tls: &Tls, heard: &mpsc::Sender<Heard>) {
         for (site, address) in &around.addresses {
             self.callers.entry(site.clone()).or_insert_with(|| {
+                self.heard.entry(site.clone()).or_insert_with(Instant::now);
                 let control = Control::new(tls.clone(), &group.namespace, &group.name, address);
                 let mut task = JoinSet::new();
                 task.spawn(keep_calling(group.clone(), site.clone(), control, self.calls.subscribe(), heard.clone()));
@@ -110,11 +112,13 @@ impl Sites {
             if pace::gist(old, max_lag_millis) == pace::gist(new, max_lag_millis));
         self.excuses.remove(&site);
         match answer {
-            Some(Response::Report(report)) if report.site == site => self.reports.push(*report),
+            Some(Response::Report(report)) if report.site == site => {
+                self.heard.insert(site.clone(), Instant::now());
+                self.reports.push(*report);
+            }
             Some(Response::Unavailable(why)) => drop(self.excuses.insert(site.clone(), why)),
             _ => {}
         }
-        self.ended.insert(site.clone(), Instant::now());
         self.rounds.insert(site, round) != Some(round) || !same
     }
 
@@ -123,7 +127,7 @@ impl Sites {
     pub fn give_up_on_active(&mut self, record: &Record, now: Instant) {
         let Some(lease) = record.armed_lease() else { return };
         let standby = self.reports.iter().find(|report| report.site == record.standby);
-        let hangs = self.ended.get(&record.active).is_none_or(|&ended| now >= ended + lease.length() * 3 / 4);
+        let hangs = self.heard.get(&record.active).is_none_or(|&heard| now >= heard + lease.length() * 3 / 4);
         if hangs && standby.is_some_and(|standby| record.has_lost_active(Reports(std::slice::from_ref(standby)))) {
             self.reports.retain(|report| report.site != record.active);
             self.rounds.insert(record.active.clone(), self.round);

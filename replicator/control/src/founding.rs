@@ -53,6 +53,7 @@ impl Record {
             mode,
             stale: Some(Ticket::default()),
             lease: None,
+            max_loss_millis: None,
             swap: None,
         })
     }

@@ -18,6 +18,18 @@ pub struct Lease {
     /// The last request that the operator granted in this epoch.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub granted: Option<Stamp>,
+    /// The last entry of this epoch by which a binder joined unknown to the standby.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub arrival: Option<Arrival>,
+}
+
+/// An entry by which a binder joined. A standby that lacks it cannot know all who have written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, JsonSchema)]
+pub struct Arrival {
+    /// The start of the active replicator in which it was numbered.
+    pub incarnation: u64,
+    /// The entry's number.
+    pub number: u64,
 }
 
 /// A moment on one replicator's monotonic clock.
@@ -63,10 +75,15 @@ impl Record {
     pub(crate) fn next_lease(&self, millis: u64, reports: Reports) -> Lease {
         let both_hold = [&self.active, &self.standby].into_iter().all(|site| self.current(site, reports).is_some());
         let asked = reports.of(&self.active).filter(|active| self.names(active)).and_then(|active| active.wants_lease);
+        let granted = self.lease.and_then(|lease| lease.granted);
+        // A site that was restored from a snapshot counts from an earlier moment again.
+        let newer = asked.filter(|_| self.current(&self.active, reports).is_some());
+        let arrival = self.leader(reports).and_then(|active| active.arrival);
         Lease {
             millis,
             armed: self.lease.is_some_and(|lease| lease.millis == millis && (lease.armed || both_hold)),
-            granted: self.lease.and_then(|lease| lease.granted).max(asked),
+            granted: newer.or(granted.max(asked)),
+            arrival: self.lease.and_then(|lease| lease.arrival).max(arrival),
         }
     }
 }

@@ -24,7 +24,7 @@ mod swap;
 
 pub use founding::{Unfounded, Withheld, may_add};
 pub use ids::{Epoch, Generation, LogName, Ticket};
-pub use lease::{Lease, Stamp, Watch};
+pub use lease::{Arrival, Lease, Stamp, Watch};
 pub use loss::{LossReport, LossSummary, LostWrite};
 pub use orders::{
     ErrorLevel, MAX_PAIRS, Mode, Orders, Request, Response, SecondaryLoss, Settings, Suspend, Verify, VolumeOrder,

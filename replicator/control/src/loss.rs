@@ -21,6 +21,9 @@ pub struct LossSummary {
     pub unlisted_through: Option<u64>,
     /// The binders replayed all that the promoted copy lacked, so no completed write was lost and none is listed.
     pub replayed: bool,
+    /// Old site: it took writes after an attachment or a restart that the promoted copy lacks. No replay had those.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub beyond_replay: bool,
     /// How many writes are known to be lost. The first 100,000 are listed.
     pub writes: u64,
 }

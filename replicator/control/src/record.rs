@@ -1,6 +1,6 @@
 //! The record of one group, and how it follows the replicators between swaps.
 
-use crate::{Epoch, Lease, LogName, Mode, Report, Ticket};
+use crate::{Epoch, Idle, Lease, LogName, Mode, Report, Ticket};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -27,6 +27,9 @@ pub struct Record {
     /// Present under automatic failover.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lease: Option<Lease>,
+    /// How far back the automatic failover that began this epoch may go. Present until the active site serves.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_loss_millis: Option<u64>,
     /// The swap in progress. While it stands, nothing else here changes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub swap: Option<Mark>,
@@ -71,10 +74,13 @@ impl Record {
             return None;
         }
         let mut next = self.clone();
-        if let Some(active) = self.current(&self.active, reports) {
+        if let Some(active) = self.leader(reports) {
+            next.max_loss_millis.take_if(|_| active.idle.is_none());
+            let current = self.current(&self.active, reports).is_some();
             if active.wants_alone {
+                // A stale mark is always safe. With a slow store, each report may be a grant behind the record.
                 next.stale = next.stale.max(Some(active.ticket));
-            } else if active.in_step && self.stale.is_some_and(|used| used < active.ticket) {
+            } else if current && active.in_step && self.stale.is_some_and(|used| used < active.ticket) {
                 // The replicator has given up every ticket below the one that it reports.
                 next.stale = None;
             }
@@ -89,6 +95,23 @@ impl Record {
             next.stale = next.stale.max(self.stale).max(Some(Ticket::default()));
         }
         (next != *self).then(|| Record { revision: self.revision + 1, ..next })
+    }
+
+    /// The record that lets a promoted site go on without the replay that it waits for, if it does.
+    pub fn accept_loss(&self, reports: Reports) -> Option<Record> {
+        let waits = self.swap.is_none() && self.max_loss_millis.is_some() && self.lacks_replay(reports);
+        waits.then(|| Record { revision: self.revision + 1, max_loss_millis: None, ..self.clone() })
+    }
+
+    /// Whether the active site holds still because its failover would lose more than it may.
+    pub fn lacks_replay(&self, reports: Reports) -> bool {
+        self.leader(reports).is_some_and(|active| active.idle == Some(Idle::Unreplayed))
+    }
+
+    /// The active site's report, if it comes from the recorded journal and was made in this epoch.
+    pub(crate) fn leader<'a>(&self, reports: Reports<'a>) -> Option<&'a Report> {
+        let in_epoch = |report: &Report| report.record.as_ref().is_some_and(|held| held.epoch == self.epoch);
+        reports.of(&self.active).filter(|report| self.names(report) && in_epoch(report))
     }
 
     /// Whether it is marked for a failover, so that the standby may have been promoted already.

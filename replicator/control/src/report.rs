@@ -1,6 +1,6 @@
 //! What a replicator tells the operator.
 
-use crate::{Epoch, Generation, LogName, LossSummary, PerPair, Record, Stamp, Ticket, Watch};
+use crate::{Arrival, Epoch, Generation, LogName, LossSummary, PerPair, Record, Stamp, Ticket, Watch};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -29,6 +29,8 @@ pub struct Report {
     pub in_step: bool,
     /// Active: asks for a lease from this moment on, as the standby grants none.
     pub wants_lease: Option<Stamp>,
+    /// Active: the last entry by which a binder joined, while the standby has not acknowledged it.
+    pub arrival: Option<Arrival>,
     /// Standby, while the record has a lease.
     pub watch: Option<Watch>,
     /// On the swap that `record` is marked with.
@@ -78,6 +80,10 @@ pub enum Idle {
     RollingBack,
     #[error("it is gathering the binders' unfinished writes")]
     Gathering,
+    #[error(
+        "its failover would lose more than maxDataLoss unless the binders replay their writes, and one has not; to go on without them, swap to this site and allow data loss; to keep them, do so to the other once it is back"
+    )]
+    Unreplayed,
     #[error("neither the standby nor the operator has renewed its lease")]
     Unleased,
 }

@@ -35,7 +35,7 @@ pub enum Tally {
 impl Record {
     /// Whether the active site is gone or cannot serve, so that a swap must do without its vote.
     pub fn needs_failover(&self, reports: Reports) -> bool {
-        let broken = |idle| matches!(idle, Some(Idle::WrongLog | Idle::Incomplete | Idle::Behind));
+        let broken = |idle| matches!(idle, Some(Idle::WrongLog | Idle::Incomplete | Idle::Behind | Idle::Unreplayed));
         reports.of(&self.active).is_none_or(|active| broken(active.idle) || active.fault.is_some())
     }
 
@@ -105,7 +105,12 @@ impl Record {
             active: self.standby.clone(),
             standby: self.active.clone(),
             stale: self.is_failing_over().then(Ticket::default),
-            lease: self.lease.map(|lease| Lease { granted: None, ..lease }),
+            lease: self.lease.map(|lease| Lease { granted: None, arrival: None, ..lease }),
+            max_loss_millis: self
+                .swap
+                .as_ref()
+                .filter(|_| self.may_lose_writes())
+                .and_then(|mark| mark.max_loss_millis),
             ..self.back_out()
         }
     }

@@ -46,6 +46,15 @@ fn a_stale_mark_is_cleared_only_once_its_ticket_is_given_up() {
 }
 
 #[test]
+fn grants_that_keep_changing_the_record_do_not_keep_out_a_stale_mark() {
+    let (record, [mut east, _]) = protected();
+    east.wants_lease = Some(Stamp { incarnation: 1, micros: 1 });
+    let granted = record.advance(Mode::Sync, Some(1000), Reports(&[east.clone()])).unwrap();
+    (east.wants_alone, east.wants_lease) = (true, Some(Stamp { incarnation: 1, micros: 2 }));
+    assert_eq!(granted.advance(Mode::Sync, Some(1000), Reports(&[east.clone()])).unwrap().stale, Some(east.ticket));
+}
+
+#[test]
 fn a_marked_record_takes_no_other_change() {
     let (record, mut reports) = protected();
     let marked = record.mark(mark(false, false), 0, Reports(&reports)).unwrap();

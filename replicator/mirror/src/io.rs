@@ -71,6 +71,35 @@ pub(crate) enum Purpose {
     LoadLoss(CallId),
 }
 
+/// How long a thread may take over one job before its disk counts as failed. A job of the images may sync them all.
+const JOURNAL_PATIENCE: Duration = Duration::from_secs(10);
+const IMAGE_PATIENCE: Duration = Duration::from_secs(60);
+
+/// One of the two threads that run jobs, in order.
+#[derive(Default)]
+pub(crate) struct Thread {
+    jobs: usize,
+    /// When the oldest had its turn.
+    since: Duration,
+}
+
+impl Thread {
+    fn start(&mut self, now: Duration) {
+        if self.jobs == 0 {
+            self.since = now;
+        }
+        self.jobs += 1;
+    }
+
+    pub fn end(&mut self, now: Duration) {
+        (self.jobs, self.since) = (self.jobs - 1, now);
+    }
+
+    fn hangs(&self, now: Duration, patience: Duration) -> bool {
+        self.jobs > 0 && now >= self.since + patience
+    }
+}
+
 /// The outputs that have not been collected, and the jobs that have not ended.
 #[derive(Default)]
 pub(crate) struct Io {
@@ -79,6 +108,8 @@ pub(crate) struct Io {
     pub purposes: VecDeque<Purpose>,
     pub fetches: VecDeque<Serial>,
     pub policy: Policy,
+    pub journal_thread: Thread,
+    pub image_thread: Thread,
     serial: Serial,
 }
 
@@ -98,12 +129,27 @@ impl Io {
     }
 
     pub fn image(&mut self, purpose: Purpose, job: ImageJob) {
+        self.image_thread.start(self.now.uptime);
         self.purposes.push_back(purpose);
         self.outputs.push_back(Output::Image(job, self.policy.clone()));
     }
 
     pub fn journal(&mut self, job: JournalJob) {
+        self.journal_thread.start(self.now.uptime);
         self.outputs.push_back(Output::Journal(job));
+    }
+
+    /// Says which disk neither finishes a job nor fails it.
+    pub fn stall(&self) -> Option<String> {
+        // This one reads as much of the journal as there is.
+        let bounded = !matches!(self.purposes.front(), Some(Purpose::Changes(_)));
+        if self.journal_thread.hangs(self.uptime(), JOURNAL_PATIENCE) {
+            Some(format!("the journal's disk has not answered for {JOURNAL_PATIENCE:?}"))
+        } else if bounded && self.image_thread.hangs(self.uptime(), IMAGE_PATIENCE) {
+            Some(format!("the disk of an image has not answered for {IMAGE_PATIENCE:?}"))
+        } else {
+            None
+        }
     }
 
     pub fn peer(&mut self, message: PeerMessage) {

@@ -9,7 +9,7 @@ use crate::sessions::Sessions;
 use crate::site::{Candidates, Site};
 use crate::standby::{Pending, Standby};
 use gemel_control::{Epoch, ErrorLevel, Fitness, Idle, Orders, Record, Request, Response, Ticket, WhenFull};
-use gemel_store::{Error, ImageDone, ImageJob, JournalDone, JournalJob, Policy, Recovered};
+use gemel_store::{Behind, Error, ImageDone, ImageJob, JournalDone, JournalJob, Policy, Recovered};
 use gemel_wire::{Limits, PeerMessage, ToReplicator};
 use std::{cell::RefCell, collections::VecDeque, mem, sync::Arc, time::Duration};
 
@@ -50,8 +50,9 @@ pub struct Machine {
     directed: bool,
     /// The newest epoch that the peer has named.
     peer_epoch: Epoch,
-    /// In this epoch the standby turned out to hold durable entries that this site has lost.
-    behind: Option<Epoch>,
+    behind: Option<Behind>,
+    /// Present until `behind` is durable.
+    saving_behind: Option<Retry>,
     /// The last ticket of an earlier term.
     ticket: Ticket,
     /// What the standby role had heard of and not applied, for the loss report.
@@ -67,6 +68,7 @@ pub struct Machine {
 impl Machine {
     pub fn new(site: String, limits: Limits, mut recovered: Recovered) -> Self {
         let (orders, incarnation) = (recovered.orders.take(), recovered.incarnation);
+        let behind = recovered.behind.take();
         Self {
             site: Site {
                 name: site,
@@ -83,6 +85,7 @@ impl Machine {
                     .as_ref()
                     .and_then(|orders| orders.record.lease)
                     .map_or(Duration::ZERO, |lease| lease.length()),
+                exposure: None,
                 stopping: false,
                 candidates: Candidates::default(),
                 counters: Default::default(),
@@ -95,7 +98,8 @@ impl Machine {
             calls: VecDeque::new(),
             directed: false,
             peer_epoch: Epoch(0),
-            behind: None,
+            behind,
+            saving_behind: None,
             ticket: Ticket { incarnation, count: 0 },
             pending: Pending::default(),
             marked_at: Duration::ZERO,
@@ -195,6 +199,11 @@ impl Machine {
             self.site.log.abandon(&orders.remove);
         }
         self.take_role();
+        if let Some((behind, saving)) = self.behind.as_ref().zip(self.saving_behind.as_mut())
+            && saving.start(now.uptime)
+        {
+            self.site.io.journal(JournalJob::SaveBehind(behind.clone()));
+        }
         let Self { site, role, orders, .. } = self;
         let mut hurried = site.stopping;
         if let Some(orders) = orders {
@@ -257,7 +266,9 @@ impl Machine {
     fn adopt(&mut self, orders: Orders) {
         self.incoming.take_if(|incoming| *incoming == orders);
         let old = self.orders.take().map(|old| old.record);
-        if old.as_ref().is_some_and(|old| old.epoch != orders.record.epoch) {
+        if let Some(old) = old.as_ref().filter(|old| old.epoch != orders.record.epoch) {
+            self.site.exposure =
+                if let Role::Standby(standby) = &self.role { standby.watcher.exposure(&self.site, old) } else { None };
             self.leave_role(Idle::Unconfirmed);
         }
         match (old.as_ref().and_then(|old| old.swap.as_ref()), &orders.record.swap) {
@@ -316,18 +327,22 @@ impl Machine {
 
     fn take_role(&mut self) {
         let Some(Orders { record, .. }) = &self.orders else { return };
-        if let Role::Active(active) = &self.role
+        let standby = record.logs.get(&record.standby);
+        if let (Role::Active(active), Some(standby)) = (&self.role, standby)
             && active.is_behind()
         {
-            self.behind = Some(record.epoch);
+            self.behind = Some(Behind { epoch: record.epoch, standby: standby.clone() });
+            self.saving_behind = Some(Retry::default());
         }
+        // With a new journal at the standby, there is nothing left to keep.
+        let behind = self.behind.as_ref().is_some_and(|it| it.epoch == record.epoch && Some(&it.standby) == standby);
         let playing = !matches!(self.role, Role::Idle(_));
         let confirmed = playing || self.peer_epoch == record.epoch || (self.directed && self.incoming.is_none());
         let log = &mut self.site.log;
         let idle = match () {
             () if record.logs.get(&self.site.name) != Some(&self.site.log_name) => Idle::WrongLog,
             () if self.peer_epoch > record.epoch && record.active == self.site.name => Idle::Deposed,
-            () if self.behind == Some(record.epoch) => Idle::Behind,
+            () if behind => Idle::Behind,
             () if playing => return,
             () if !confirmed => Idle::Unconfirmed,
             () if record.active != self.site.name => {
@@ -368,7 +383,11 @@ impl Machine {
 
     fn handle_journal(&mut self, done: JournalDone) {
         let site = &mut self.site;
+        site.io.journal_thread.end(site.io.now.uptime);
         match done {
+            JournalDone::SavedBehind(result) => {
+                self.saving_behind.take_if(|saving| saving.end(site.io.uptime(), result).is_some());
+            }
             JournalDone::Appended(result) => site.log.appended(&site.io, result),
             JournalDone::Fetched(result) => {
                 if let (Some(serial), Role::Active(active)) = (site.io.fetches.pop_front(), &mut self.role) {
@@ -385,6 +404,7 @@ impl Machine {
 
     fn handle_image(&mut self, result: Result<ImageDone, Error>) {
         let site = &mut self.site;
+        site.io.image_thread.end(site.io.now.uptime);
         match (site.io.purposes.pop_front().expect("every job has one result"), &mut self.role) {
             (Purpose::Apply(through), role) => {
                 if let (Some((checked, differing)), Role::Standby(standby)) =

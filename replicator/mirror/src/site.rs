@@ -24,6 +24,8 @@ pub struct Site {
     pub offer: Option<(StreamId, Offer)>,
     /// The active site may hold a lease until then, for all that this site knows.
     pub leased_until: Duration,
+    /// How far back this epoch began if nothing is replayed, as far as this process knows.
+    pub exposure: Option<Duration>,
     /// The process is about to end.
     pub stopping: bool,
     pub candidates: Candidates,

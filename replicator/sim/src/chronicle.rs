@@ -93,10 +93,14 @@ impl Chronicle {
         }
     }
 
+    pub fn flushed(&self) -> impl Iterator<Item = WriteId> {
+        let covered = |(life, &count)| &self.members(Circle::Life(Life(life)))[..count];
+        self.flushed.iter().enumerate().flat_map(covered).map(|&(_, write)| write)
+    }
+
     /// A flushed write that is not among `held`.
     pub fn flushed_beyond(&self, held: &BTreeSet<WriteId>) -> Option<WriteId> {
-        let covered = |(life, &count)| &self.members(Circle::Life(Life(life)))[..count];
-        self.flushed.iter().enumerate().flat_map(covered).map(|&(_, write)| write).find(|write| !held.contains(write))
+        self.flushed().find(|write| !held.contains(write))
     }
 
     /// Returns whether the entry is new.

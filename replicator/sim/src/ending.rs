@@ -51,6 +51,7 @@ impl World {
         if broken && self.faults.harmed.is_some() {
             self.request_swap(true);
         }
+        self.accept_loss();
         self.after(500..1000, World::keep_rescuing);
         Ok(())
     }

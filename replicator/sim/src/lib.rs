@@ -17,6 +17,8 @@ mod faults;
 mod file;
 mod network;
 mod operator;
+#[cfg(test)]
+mod scenes;
 mod site;
 mod survivor;
 mod world;

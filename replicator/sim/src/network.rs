@@ -30,6 +30,8 @@ pub struct Network {
     pub cuts: Vec<(Party, Party)>,
     /// One way between the sites, in milliseconds.
     distance: u64,
+    /// The least time between two messages of a binder, as on a slow link.
+    pub binder_spacing: Duration,
     connections: BTreeMap<u64, Connection>,
     last_connection: u64,
 }
@@ -39,6 +41,7 @@ impl Network {
         Self {
             cuts: Vec::new(),
             distance: [0, 2, 40][rng.usize(..3)],
+            binder_spacing: Duration::ZERO,
             connections: BTreeMap::new(),
             last_connection: 0,
         }
@@ -97,9 +100,10 @@ impl World {
         let distance = if ends == LINK { self.network.distance } else { 0 };
         let jitter = if self.one_in(200) { 500 } else { 2 };
         let soonest = self.now + self.delay(distance..distance + jitter);
+        let spacing = if ends != LINK && to == 1 { self.network.binder_spacing } else { Duration::ZERO };
         let Some(connection) = self.network.connections.get_mut(&id) else { return };
         let last = connection.arrivals.entry((to, lane)).or_default();
-        *last = soonest.max(*last);
+        *last = soonest.max(*last + spacing);
         let arrival = *last;
         self.at(arrival, move |world| match world.network.connections.get(&id) {
             Some(own) if own.open[to] && own.broken_at.is_none_or(|at| arrival < at) => deliver(world),

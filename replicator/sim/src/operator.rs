@@ -1,8 +1,9 @@
 //! An operator for one group. It changes the record only by the functions of gemel-control, on reports of any age.
 
-use crate::Verdict;
+use crate::chronicle::WriteId;
 use crate::network::Party;
 use crate::world::{PAIRS, SITES, VOLUME_BYTES, World};
+use crate::{Promise, Verdict};
 use fastrand::Rng;
 use gemel_control::{
     ErrorLevel, Generation, Mark, Mode, Orders, Record, Report, Reports, Request, SecondaryLoss, Settings, Tally,
@@ -29,12 +30,14 @@ pub struct Operator {
     heard: [Option<(Duration, Report)>; 2],
     quiesce: bool,
     marked_at: Duration,
+    /// What had been flushed when a failover that may lose nothing was committed, until its site serves.
+    owed: Option<Vec<WriteId>>,
 }
 
 #[derive(Clone, Copy)]
 pub struct Automatic {
-    after_millis: u64,
-    max_loss_millis: u64,
+    pub after_millis: u64,
+    pub max_loss_millis: u64,
 }
 
 pub fn random_automatic(rng: &mut Rng) -> Option<Automatic> {
@@ -70,6 +73,7 @@ impl Operator {
             heard: [None, None],
             quiesce: false,
             marked_at: Duration::ZERO,
+            owed: None,
         }
     }
 
@@ -108,6 +112,7 @@ impl World {
             }
         };
         if let Some(record) = next {
+            self.check_replay(&record)?;
             self.store(record);
         }
         if let Some(automatic) = self
@@ -127,6 +132,27 @@ impl World {
         }
         self.after(if swapping { 5..100 } else { 100..500 }, World::operate);
         Ok(())
+    }
+
+    /// Once the site serves that such a failover promoted, it must have all that was owed.
+    fn check_replay(&mut self, next: &Record) -> Verdict {
+        let Some(owed) = self.operator.owed.take_if(|_| next.max_loss_millis.is_none()) else { return Ok(()) };
+        let copy = self.recover(usize::from(next.active != SITES[0]))?;
+        let Some((_, held)) = copy.filter(|_| self.faults.harmed.is_none()) else { return Ok(()) };
+        self.note("replays that kept every flushed write");
+        let lost = owed.iter().find(|write| !held.contains(write));
+        Promise::OnlyAGoodCopyLeads
+            .requires(lost.is_none(), || format!("a failover lost {lost:?}, and might lose none"))
+    }
+
+    /// Lets a promoted site go on without the replay that it waits for, as a person would.
+    pub fn accept_loss(&mut self) {
+        let reports = self.operator.reports(self.now);
+        if let Some(record) = self.operator.record.as_ref().and_then(|record| record.accept_loss(Reports(&reports))) {
+            self.note("replays that were given up");
+            (self.operator.owed, self.faults.may_fail_devices) = (None, true);
+            self.store(record);
+        }
     }
 
     pub fn answer_operator(&mut self, site: usize, report: Report) {
@@ -190,9 +216,11 @@ impl World {
     }
 
     fn commit(&mut self, record: &Record) -> Verdict<Record> {
+        let next = record.commit();
+        self.operator.owed = (next.max_loss_millis == Some(0)).then(|| self.chronicle.flushed().collect());
         let Some(mark) = record.swap.as_ref().filter(|mark| mark.failover) else {
             self.note("planned swaps");
-            return Ok(record.commit());
+            return Ok(next);
         };
         let lossy = record.may_lose_writes();
         // An automatic failover that may not go back at all has counted on a replay.
@@ -215,6 +243,6 @@ impl World {
             (None, true) => "failovers that may lose writes",
             (None, false) => "failovers without loss",
         });
-        Ok(record.commit())
+        Ok(next)
     }
 }

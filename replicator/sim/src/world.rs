@@ -77,17 +77,21 @@ impl World {
     }
 
     pub fn run(&mut self) -> Verdict {
+        self.start()?;
+        self.keep_auditing()?;
+        self.keep_striking();
+        self.run_until(STORM, |_| false)?;
+        self.end()
+    }
+
+    pub fn start(&mut self) -> Verdict {
         self.adopt_data().expect("the disk has no trouble yet");
         for index in 0..2 {
             self.boot(index)?;
             self.run_application(index)?;
         }
         self.keep_dialing()?;
-        self.operate()?;
-        self.keep_auditing()?;
-        self.keep_striking();
-        self.run_until(STORM, |_| false)?;
-        self.end()
+        self.operate()
     }
 
     fn adopt_data(&mut self) -> std::io::Result<()> {
@@ -102,19 +106,23 @@ impl World {
     /// Runs events until `done` or the deadline, and returns whether it was `done`.
     pub fn run_until(&mut self, deadline: Duration, mut done: impl FnMut(&World) -> bool) -> Verdict<bool> {
         let mut asked_at = Duration::ZERO;
-        while let Some(next) = self.events.first_entry().filter(|next| next.key().0 <= deadline) {
-            let ((at, _), event) = next.remove_entry();
-            self.now = at;
-            let _time = tracing::info_span!("", at = ?at).entered();
-            event(self)?;
-            if at - asked_at >= Duration::from_millis(20) {
-                asked_at = at;
+        while self.events.first_key_value().is_some_and(|(&(at, _), _)| at <= deadline) {
+            self.step()?;
+            if self.now - asked_at >= Duration::from_millis(20) {
+                asked_at = self.now;
                 if done(self) {
                     return Ok(true);
                 }
             }
         }
         Ok(false)
+    }
+
+    /// Runs the next event.
+    pub fn step(&mut self) -> Verdict {
+        let Some(((at, _), event)) = self.events.pop_first() else { return Ok(()) };
+        self.now = at;
+        tracing::info_span!("", at = ?at).in_scope(|| event(self))
     }
 
     /// Events for the same moment run in the order in which they were set.

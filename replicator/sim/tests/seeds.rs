@@ -27,6 +27,7 @@ fn three_hundred_seeds_keep_every_promise() {
         "planned swaps",
         "reads",
         "replays offered",
+        "replays that kept every flushed write",
         "resyncs by bitmap",
         "resyncs by checksums",
         "returns to the last consistent image",

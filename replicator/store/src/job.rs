@@ -1,8 +1,9 @@
 //! The jobs that the store runs, and their results.
 
 use crate::{Cursor, Error};
-use gemel_control::{Image, LossReport, LossSummary, Orders, WhenFull};
+use gemel_control::{Epoch, Image, LogName, LossReport, LossSummary, Orders, WhenFull};
 use gemel_wire::{BlockMap, Change, Entry, Extent, Ledger, Token, VolumeId, Want};
+use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -21,6 +22,14 @@ pub enum JournalJob {
         bytes: u64,
     },
     SaveOrders(Box<Orders>),
+    SaveBehind(Behind),
+}
+
+/// In this epoch, the standby's log of this name turned out to hold durable entries that this site has lost.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Behind {
+    pub epoch: Epoch,
+    pub standby: LogName,
 }
 
 /// The result of the [`JournalJob`] of the like name.
@@ -29,6 +38,7 @@ pub enum JournalDone {
     Appended(Result<Cursor, Error>),
     Fetched(Result<(Vec<Entry>, Cursor), Error>),
     SavedOrders(Result<Box<Orders>, Error>),
+    SavedBehind(Result<(), Error>),
 }
 
 /// What to do when an image or the reserve gives out.
@@ -164,6 +174,8 @@ pub struct GapReport {
 /// The last entry that a fallback shares with the log that is being followed.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Anchor {
+    /// That of the fallback's own last entry, which also gives the time.
+    pub epoch: Epoch,
     pub number: u64,
     pub time_micros: u64,
 }

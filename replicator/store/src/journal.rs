@@ -2,7 +2,7 @@
 
 use crate::disk::Folder;
 use crate::ring::Ring;
-use crate::{Cursor, Error, JournalDone, JournalJob, sealed};
+use crate::{Behind, Cursor, Error, JournalDone, JournalJob, sealed};
 use gemel_control::{LogName, Orders};
 use gemel_wire::Entry;
 use serde::{Deserialize, Serialize};
@@ -18,6 +18,8 @@ pub(crate) struct Control {
     pub capacity: u64,
     pub incarnation: u64,
     pub orders: Option<Orders>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub behind: Option<Behind>,
 }
 
 impl Control {
@@ -48,6 +50,10 @@ impl Journal {
             JournalJob::SaveOrders(orders) => {
                 self.control.orders = Some((*orders).clone());
                 JournalDone::SavedOrders(self.control.save(&self.folder).map(|()| orders))
+            }
+            JournalJob::SaveBehind(behind) => {
+                self.control.behind = Some(behind);
+                JournalDone::SavedBehind(self.control.save(&self.folder))
             }
         }
     }

@@ -29,7 +29,9 @@ mod state;
 mod undo;
 
 pub use disk::{Disk, File};
-pub use job::{Anchor, Candidate, GapReport, ImageDone, ImageJob, JournalDone, JournalJob, Policy, Rebase, Survey};
+pub use job::{
+    Anchor, Behind, Candidate, GapReport, ImageDone, ImageJob, JournalDone, JournalJob, Policy, Rebase, Survey,
+};
 pub use journal::Journal;
 pub use layout::{Backing, Images};
 pub use posix::Posix;

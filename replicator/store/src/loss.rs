@@ -84,6 +84,7 @@ impl Replica {
             last_token: head.number,
             last_token_time_micros: core.ledger.time_micros,
             unlisted_through: Some(core.retained.number).filter(|&retained| retained > common),
+            beyond_replay: core.ledger.relied_on.number > common,
             ..LossSummary::default()
         };
         let mut draft = self.draft(epoch, policy);

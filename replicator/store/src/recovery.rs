@@ -18,7 +18,7 @@ use crate::journal::Control;
 use crate::ring::Ring;
 use crate::state::State;
 use crate::undo::Undo;
-use crate::{Cursor, Disk, Error, Images, Journal, Policy, Replica, Survey};
+use crate::{Behind, Cursor, Disk, Error, Images, Journal, Policy, Replica, Survey};
 use gemel_control::{BLOCK_BYTES, LogName, Orders};
 use gemel_wire::{Entry, Ledger};
 use std::{collections::BTreeMap, path::PathBuf, sync::Arc};
@@ -40,6 +40,7 @@ pub struct Recovered {
     /// Greater than at any earlier opening.
     pub incarnation: u64,
     pub orders: Option<Orders>,
+    pub behind: Option<Behind>,
     pub capacity_bytes: u64,
     /// What the images hold.
     pub ledger: Ledger,
@@ -64,7 +65,7 @@ pub fn open(setup: Setup) -> Result<(Journal, Replica, Recovered), Error> {
             folder.discard("loss");
             State::default().store(&folder)?;
             let [name, salt] = setup.entropy;
-            Control { log: LogName(format!("{name:016x}")), salt, capacity, incarnation: 0, orders: None }
+            Control { log: LogName(format!("{name:016x}")), salt, capacity, incarnation: 0, orders: None, behind: None }
         }
     };
     control.incarnation += 1;
@@ -100,6 +101,7 @@ pub fn open(setup: Setup) -> Result<(Journal, Replica, Recovered), Error> {
         log: control.log.clone(),
         incarnation: control.incarnation,
         orders: control.orders.clone(),
+        behind: control.behind.clone(),
         capacity_bytes: control.capacity,
         ledger: replica.state.core.ledger.clone(),
         entries,

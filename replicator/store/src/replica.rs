@@ -73,8 +73,11 @@ impl Replica {
             floor: core.floor,
             gaps: gaps.collect(),
             absent: self.absent.clone(),
-            fallback: fallback
-                .map(|fallback| Anchor { number: fallback.anchor, time_micros: fallback.ledger.time_micros }),
+            fallback: fallback.map(|fallback| Anchor {
+                epoch: fallback.ledger.head().term.epoch,
+                number: fallback.anchor,
+                time_micros: fallback.ledger.time_micros,
+            }),
             loss: self.loss.clone(),
         }
     }

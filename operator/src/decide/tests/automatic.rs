@@ -2,7 +2,7 @@
 
 use super::scene::{EAST, Scene, WEST};
 use crate::decide::loss;
-use gemel_control::{Fitness, LossReport, Report, Vote, Watch};
+use gemel_control::{Fitness, Idle, LossReport, Report, Vote, Watch};
 use gemel_crds::{AUTOMATIC, Automatic, Kind, Outcome, READY};
 
 fn armed(modes: &[&str]) -> Scene {
@@ -122,4 +122,66 @@ fn a_plan_that_stops_being_automatic_ends_the_lease() {
     scene.plan.spec.automatic = None;
     scene.settle(Vote::Yes);
     assert_eq!((scene.groups[0].record().lease, scene.plan.condition(AUTOMATIC)), (None, None));
+}
+
+#[test]
+fn one_failed_call_during_a_cut_between_the_sites_is_no_lost_site() {
+    let mut scene = armed(&["Sync"]);
+    lose_active(&mut scene);
+    scene.groups[0].active_heard = Some(scene.now.steady);
+    scene.pass(1);
+    waits_for(&mut scene);
+    scene.pass(1);
+    scene.settle(Vote::Yes);
+    assert_eq!(scene.places(), [(WEST, 2)]);
+}
+
+#[test]
+fn a_planned_swap_is_backed_out_once_its_mark_has_cost_the_active_site_its_lease() {
+    let mut scene = armed(&["Async"]);
+    scene.ask("one", WEST, false);
+    scene.settle(Vote::Draining);
+    assert_eq!((scene.marks(), scene.decision()), (1, None));
+    scene.groups[0].site(EAST).idle = Some(Idle::Unleased);
+    scene.decide_plan();
+    assert_eq!(scene.decision(), Some(Outcome::BackedOut));
+}
+
+#[test]
+fn a_site_that_dies_as_a_swap_commits_is_failed_over_from_at_once() {
+    let mut scene = armed(&["Sync"]);
+    scene.ask("one", WEST, false);
+    while scene.places() != [(WEST, 2)] {
+        scene.step(Vote::Yes);
+    }
+    lose_active(&mut scene);
+    scene.settle(Vote::Yes);
+    assert_eq!(scene.places(), [(EAST, 3)]);
+}
+
+#[test]
+fn only_a_new_request_that_allows_data_loss_lets_a_site_go_on_without_its_replay() {
+    let mut scene = armed(&["Async"]);
+    lose_active(&mut scene);
+    watch(&mut scene, 0, 2000, Some(0));
+    while scene.places() != [(WEST, 2)] {
+        scene.step(Vote::Yes);
+    }
+    let limit_after = |scene: &mut Scene, request: Option<(&str, &str, bool)>| {
+        request.into_iter().for_each(|(id, site, allow_data_loss)| scene.ask(id, site, allow_data_loss));
+        scene.groups[0].site(WEST).idle = Some(Idle::Unreplayed);
+        for _ in 0..3 {
+            scene.decide_groups();
+            scene.decide_plan();
+            scene.pass(3);
+        }
+        scene.groups[0].record().max_loss_millis
+    };
+    assert_eq!(limit_after(&mut scene, None), Some(0));
+    assert_eq!(scene.plan.attempt(), None);
+    assert!(scene.groups[0].condition(READY).message.contains("allow data loss"));
+    assert_eq!(limit_after(&mut scene, Some(("one", WEST, false))), Some(0));
+    assert_eq!(limit_after(&mut scene, Some(("one", WEST, true))), Some(0));
+    assert_eq!(limit_after(&mut scene, Some(("two", EAST, true))), Some(0));
+    assert_eq!(limit_after(&mut scene, Some(("three", WEST, true))), None);
 }

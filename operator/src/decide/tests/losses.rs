@@ -56,6 +56,15 @@ fn writes_that_were_replayed_are_not_lost_though_the_old_site_lists_them() {
 }
 
 #[test]
+fn a_replay_does_not_hide_the_writes_of_a_binder_that_the_promoted_site_never_knew() {
+    let (mut loss, mut replayed, mut old) = (outline(), LossReport::default(), part(11..=14, 14));
+    (replayed.summary.replayed, old.summary.beyond_replay) = (true, true);
+    absorb(&mut loss, 0, WEST, replayed, 100);
+    absorb(&mut loss, 0, EAST, old, 100);
+    assert_eq!((count(&loss), loss.groups[0].writes.len(), loss.groups[0].replayed), (Some(4), 4, false));
+}
+
+#[test]
 fn a_report_fits_its_room_at_its_wordiest_and_still_counts_every_write() {
     const BYTES: usize = 100_000;
     let name = "n".repeat(63);

@@ -30,6 +30,7 @@ pub struct Group {
     pub around: Surroundings,
     pub reports: Vec<Report>,
     pub fresh: bool,
+    pub active_heard: Option<Instant>,
 }
 
 impl Group {
@@ -54,13 +55,21 @@ impl Group {
             },
             reports: [EAST, WEST].map(report).into(),
             fresh: true,
+            active_heard: None,
         }
     }
 
     pub fn seen(&self) -> Seen<'_> {
         static NONE: BTreeMap<String, String> = BTreeMap::new();
         let (group, reports) = (&self.stored, Reports(&self.reports));
-        Seen { group, around: &self.around, reports, excuses: &NONE, fresh: self.fresh }
+        Seen {
+            group,
+            around: &self.around,
+            reports,
+            excuses: &NONE,
+            fresh: self.fresh,
+            active_heard: self.active_heard,
+        }
     }
 
     pub fn record(&self) -> &Record {

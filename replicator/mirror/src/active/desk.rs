@@ -22,6 +22,7 @@ impl Active {
             (ToReplicator::Replay { term, first, id, change }, Stage::Replaying) if term == own_term => {
                 dealings.bytes += change.cost();
                 dealings.replays.push(Replay { first, id, change });
+                self.gather.iter_mut().for_each(|gather| gather.prolong(site.io.uptime()));
             }
             (ToReplicator::Resume { term, intact, milestone }, Stage::Replaying) if term == own_term => {
                 dealings.stage = Stage::Answered { intact, milestone };
@@ -115,6 +116,9 @@ impl Active {
         changed.sort();
         for (present, binder) in changed {
             self.sequence.append(site, Op::Presence { binder, present });
+            if present {
+                self.arrivals.note(binder, site.log.ledger.head());
+            }
         }
     }
 
@@ -135,17 +139,16 @@ impl Active {
         // Every binder has been told of the last milestone before any write comes after it.
         let open =
             !self.progress.holding && self.progress.milestone == site.log.ledger.milestone && !self.inflow.is_in_debt();
-        let log = &site.log;
+        let Some(known) = site.sessions.0.get_mut(&session) else { return false };
+        let (log, binder) = (&site.log, known.binder);
         let is_due = |held: &mut Held| match held {
-            Held::Write(..) => open,
+            Held::Write(..) => open && self.arrivals.may_write(binder, &orders.record),
             // A volume cannot be read before its addition has been applied.
             Held::Order(_, pair, _) => log.ledger.find(pair).is_none_or(|(volume, _)| volume.0 <= log.applied()),
         };
-        let Some(known) = site.sessions.0.get_mut(&session) else { return false };
         let Some(held) = known.dealings.held.pop_front_if(is_due) else {
             return false;
         };
-        let binder = known.binder;
         match held {
             Held::Write(id, change) => {
                 known.dealings.bytes -= change.cost();
@@ -216,7 +219,11 @@ impl Active {
             (Order::Break, _) => Some(Op::Break { volume, node }),
         };
         if let Some(op) = op {
+            let arrives = matches!(op, Op::Attach { .. }) && !ledger.holders.contains_key(&binder);
             self.sequence.append(site, op);
+            if arrives {
+                self.arrivals.note(binder, site.log.ledger.head());
+            }
             self.review_members();
         }
         let found = site.log.ledger.volumes.get(&volume).filter(|_| order == Order::Attach);

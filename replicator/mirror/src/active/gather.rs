@@ -3,6 +3,7 @@
 //! One binder's write may depend on another's, so the tails are replayed only if all of them are there, and only if
 //! the log has every milestone that those writes came after. Otherwise none is, and the group starts again from
 //! the end of the log: a binder goes on only if neither it nor any other can have completed a write that is gone.
+//! If that would take an automatic failover further back than it may go, the term waits for the binders or a person.
 
 use crate::active::Active;
 use crate::io::SessionId;
@@ -25,13 +26,25 @@ pub struct Gather {
     deadline: Duration,
     /// A planned swap has handed over every write.
     complete: bool,
+    /// It would be over, if the group were allowed to go on without a replay.
+    pub is_stuck: bool,
 }
 
 impl Gather {
     pub fn new(site: &Site, complete: bool) -> Self {
         let present = site.log.ledger.holders.iter().filter(|(_, holder)| holder.present);
         let deadline = AFTER_START.max(site.io.uptime() + AFTER_OPENING);
-        Self { awaited: present.map(|(&binder, _)| binder).collect(), deadline, complete }
+        Self { awaited: present.map(|(&binder, _)| binder).collect(), deadline, complete, is_stuck: false }
+    }
+
+    /// A replay that is still arriving is waited for. A session's limit on bytes bounds that.
+    pub fn prolong(&mut self, now: Duration) {
+        self.deadline = self.deadline.max(now + AFTER_OPENING);
+    }
+
+    fn has_every_tail(&self, site: &Site) -> bool {
+        let has_tail = |&binder| site.sessions.of(binder).is_some_and(|(_, session)| fits(session, &site.log.ledger));
+        self.awaited.iter().all(has_tail)
     }
 
     fn is_over(&self, site: &Site, orders: &Orders) -> bool {
@@ -70,11 +83,13 @@ fn is_level(session: &Session, ledger: &Ledger) -> bool {
 impl Active {
     /// Replays the tails once they are in.
     pub(super) fn advance_gather(&mut self, site: &mut Site, orders: &Orders) {
-        let Some(Gather { awaited, complete, .. }) = self.gather.take_if(|gather| gather.is_over(site, orders)) else {
-            return;
-        };
+        let Some(gather) = self.gather.as_mut().filter(|gather| gather.is_over(site, orders)) else { return };
+        let within = |limit| site.exposure.is_some_and(|exposure| exposure <= Duration::from_millis(limit));
+        let replays = gather.has_every_tail(site);
+        gather.is_stuck = !replays && !orders.record.max_loss_millis.is_none_or(within);
+        let Some(Gather { awaited, complete, .. }) = self.gather.take_if(|gather| !gather.is_stuck) else { return };
         let ledger = &site.log.ledger;
-        if !awaited.iter().all(|&binder| site.sessions.of(binder).is_some_and(|(_, session)| fits(session, ledger))) {
+        if !replays {
             tracing::warn!("a binder is gone or has dropped writes, so nothing is replayed");
             return self.lose_dependents(site, if complete { &[] } else { &awaited });
         }
@@ -92,7 +107,7 @@ impl Active {
         replays.sort_by_key(|(_, replay)| (replay.first, replay.id));
         site.counters.replayed_writes += replays.len() as u64;
         for (binder, Replay { id, change, .. }) in replays {
-            self.sequence.append(site, Op::Write { binder, id, change });
+            self.replayed = self.sequence.append(site, Op::Write { binder, id, change });
         }
     }
 

@@ -13,11 +13,13 @@ pub struct Tenure {
     length: Option<Duration>,
     until: Duration,
     asked_at: Option<Duration>,
+    /// A grant from before the journal was restored from a snapshot, which made this start's number come up twice.
+    void: Option<Stamp>,
 }
 
 impl Tenure {
     pub fn new(record: &Record) -> Self {
-        Self { length: record.lease.map(|lease| lease.length()), until: Duration::ZERO, asked_at: None }
+        Self { length: record.lease.map(|lease| lease.length()), until: Duration::ZERO, asked_at: None, void: None }
     }
 
     pub fn holds(&self, site: &Site) -> bool {
@@ -47,7 +49,11 @@ impl Tenure {
             self.extend(now.as_micros() as u64, lease.length());
         }
         if let Some(stamp) = lease.granted.filter(|stamp| stamp.incarnation == site.incarnation) {
-            self.extend(stamp.micros, lease.length());
+            if Duration::from_micros(stamp.micros) > now {
+                self.void = Some(stamp);
+            } else if self.void != Some(stamp) {
+                self.extend(stamp.micros, lease.length());
+            }
         }
         // Without a lease it asks more often, since a new standby may not have had its orders yet.
         let interval = lease.length() / RENEWALS / if self.holds(site) { 1 } else { RENEWALS };

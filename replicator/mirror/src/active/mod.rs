@@ -1,5 +1,6 @@
 //! The active site: it numbers the entries, and decides when they are committed.
 
+mod arrivals;
 mod desk;
 mod feed;
 mod fill;
@@ -16,6 +17,7 @@ use crate::io::{Purpose, Serial};
 use crate::retry::Retry;
 use crate::site::Site;
 use crate::standby::Pending;
+use arrivals::Arrivals;
 use feed::Feed;
 use gather::Gather;
 use gemel_control::{Idle, Link, Mode, Orders, Record, Report, SecondaryLoss, SuspendCause, Ticket, Vote};
@@ -42,7 +44,10 @@ pub struct Active {
     progress: Progress,
     ticket: Ticket,
     tenure: Tenure,
+    arrivals: Arrivals,
     gather: Option<Gather>,
+    /// The last entry of the replay.
+    replayed: u64,
     stream: Stream,
     suspended: Option<SuspendCause>,
     /// When the standby last could have committed entries.
@@ -68,6 +73,10 @@ impl Active {
         let loss = failed_over.then(|| pending.loss_report(record.epoch, ledger));
         // A later one may not be committed, and a binder that knew of it could replay to no standby that lacks it.
         let milestone = ledger.relied_on;
+        let mut arrivals = Arrivals::default();
+        if !promoted {
+            ledger.holders.keys().for_each(|&binder| arrivals.note(binder, ledger.milestone));
+        }
         site.log.keep = Some(site.log.floor).filter(|&floor| floor >= site.log.released);
         let mut sequence = Sequence::new(Term { epoch: record.epoch, incarnation: site.incarnation });
         let opened = sequence.append(site, Op::Open { log: site.log_name.clone() });
@@ -78,7 +87,9 @@ impl Active {
             progress: Progress { milestone, ..Progress::default() },
             ticket,
             tenure: Tenure::new(record),
+            arrivals,
             gather: None,
+            replayed: 0,
             stream: Stream::None,
             suspended: None,
             in_touch_at: site.io.uptime(),
@@ -199,6 +210,7 @@ impl Active {
         }
         let durable = site.log.durable.number;
         let both = self.stream.feed().map_or(0, |feed| feed.ack.anchor.min(durable));
+        self.arrivals.advance(site, both);
         let leased = self.tenure.holds(site);
         let committed = self.progress.committed.max(if leased && self.is_alone(orders) { durable } else { both });
         let milestone = Some(site.log.ledger.milestone).filter(|milestone| milestone.number <= committed);
@@ -245,8 +257,16 @@ impl Active {
 
     pub fn describe(&self, site: &Site, orders: &Orders, report: &mut Report) {
         let (record, feed, lag) = (&orders.record, self.stream.feed(), self.lag(site));
-        report.idle =
-            self.gather.as_ref().map(|_| Idle::Gathering).or((!self.tenure.holds(site)).then_some(Idle::Unleased));
+        report.idle = match &self.gather {
+            Some(gather) if gather.is_stuck => Some(Idle::Unreplayed),
+            Some(_) => Some(Idle::Gathering),
+            // The record keeps the limit until a restart could no longer lose the replay.
+            None if record.max_loss_millis.is_some() && site.log.durable.number < self.replayed => {
+                Some(Idle::Gathering)
+            }
+            None => (!self.tenure.holds(site)).then_some(Idle::Unleased),
+        };
+        report.arrival = self.arrivals.request(site);
         report.wants_lease = self.tenure.request(site);
         match (self.suspended, feed) {
             (Some(cause), _) => report.link = Link::Suspended(cause),
@@ -255,7 +275,7 @@ impl Active {
         }
         let read_fault = self.read_fault.as_ref().filter(|(_, at)| site.io.since(*at) < READ_FAULT).map(|(why, _)| why);
         let fault = read_fault.or(feed.and_then(Feed::fault)).or(self.saving_loss.fault.as_ref());
-        report.fault = report.fault.take().or(fault.cloned());
+        report.fault = report.fault.take().or(fault.cloned()).or_else(|| site.io.stall());
         report.ticket = self.ticket;
         report.lag_micros = lag.as_micros() as u64;
         report.backlog_bytes = site.log.backlog_bytes();

@@ -109,7 +109,9 @@ impl Active {
         // A new journal there is served only once the record has it, and with it the mark that it is stale.
         let record = &orders.record;
         let due = |offer: &Offer| offer.epoch == record.epoch && record.logs.get(&record.standby) == Some(&offer.log);
-        if let Some((id, offer)) = site.offer.take_if(|(_, offer)| settings.suspend.is_none() && due(offer)) {
+        // Until the replay that a failover counted on, the old site may have the only copy of those writes.
+        let willing = settings.suspend.is_none() && (self.gather.is_none() || record.max_loss_millis.is_none());
+        if let Some((id, offer)) = site.offer.take_if(|(_, offer)| willing && due(offer)) {
             self.answer(site, id, offer);
         }
     }

@@ -233,6 +233,8 @@ impl Standby {
         let mut present = log.ledger.holders.iter().filter(|(_, holder)| holder.present);
         let unarmed = present.find(|&(&binder, _)| site.sessions.of(binder).is_none());
         report.vote = orders.record.swap.as_ref().map(|mark| match (mark.failover, report.fitness, unarmed) {
+            // Drained starts the time for votes, which a long lease would outlast.
+            (true, ..) if !log.is_idle() && site.io.uptime() < site.leased_until => Vote::Draining,
             (true, ..) if !log.is_idle() => Vote::Drained,
             (_, Fitness::Unfit, _) => Vote::No("its copy is blank or half-finished".into()),
             (true, ..) if log.survey.gaps.values().any(|gap| gap.aside.is_some()) && !mark.allow_data_loss => {

@@ -3,8 +3,8 @@
 use crate::active::RENEWALS;
 use crate::sessions::Session;
 use crate::site::Site;
-use gemel_control::{Fitness, Mark, Record, Vote, Watch};
-use gemel_wire::{PeerMessage, ToBinder};
+use gemel_control::{Arrival, Fitness, Mark, Record, Vote, Watch};
+use gemel_wire::{PeerMessage, Position, Term, ToBinder};
 use std::time::Duration;
 
 /// How long a vote waits for the binders to say what they hold.
@@ -68,25 +68,43 @@ impl Watcher {
 
     /// How far back a failover could go. Only what binders have said after `since` counts.
     fn loss(&self, site: &Site, record: &Record, since: Duration) -> Option<Duration> {
+        let whole = site.log.ledger.head().term.epoch == record.epoch && site.log.fitness(false) == Fitness::Whole;
+        if whole && binders_hold_the_rest(site, record, since) {
+            Some(Duration::ZERO)
+        } else {
+            self.exposure(site, record)
+        }
+    }
+
+    /// How far back a failover could go if nothing is replayed.
+    pub fn exposure(&self, site: &Site, record: &Record) -> Option<Duration> {
         let log = &site.log;
-        if log.ledger.head().term.epoch != record.epoch {
+        // The time of an entry of another epoch may be from this site's own clock.
+        if log.survey.fallback.map_or(log.ledger.head().term.epoch, |anchor| anchor.epoch) != record.epoch {
             return None;
-        } else if log.fitness(false) == Fitness::Whole && binders_hold_the_rest(site, since) {
-            return Some(Duration::ZERO);
         }
         // Each difference is on one clock: from the consistency time to the last request, and on to the lease's end.
-        let before = self.heard_time_micros?.saturating_sub(super::acknowledgement(log).time_micros);
+        let (heard, held) = (self.heard_time_micros?, super::acknowledgement(log).time_micros);
+        // An entry may follow the last request. If it does so by more than a lease, that clock has been set back.
+        if Duration::from_micros(held.saturating_sub(heard)) > record.lease?.length() {
+            return None;
+        }
+        let before = heard.saturating_sub(held);
         Some(Duration::from_micros(before) + site.leased_until.saturating_sub(self.heard_at))
     }
 }
 
 /// Whether the replay that begins a term would bring back every completed write.
-fn binders_hold_the_rest(site: &Site, since: Duration) -> bool {
+fn binders_hold_the_rest(site: &Site, record: &Record, since: Duration) -> bool {
     let ledger = &site.log.ledger;
     let fresh = |session: &Session| session.tail.filter(|tail| Duration::from_micros(tail.sent_micros) >= since);
     let mut present = ledger.holders.iter().filter(|(_, holder)| holder.present).peekable();
+    let has = |Arrival { incarnation, number }| {
+        ledger.history.holds(Position { term: Term { epoch: record.epoch, incarnation }, number })
+    };
     // With none, nobody would have heard of an attachment that this site has missed.
     present.peek().is_some()
+        && record.lease.and_then(|lease| lease.arrival).is_none_or(has)
         && present.all(|(&binder, holder)| {
             let tail = site.sessions.of(binder).and_then(|(_, session)| fresh(session));
             tail.is_some_and(|tail| tail.dropped <= holder.last_write)
