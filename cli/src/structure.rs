@@ -43,11 +43,12 @@ pub async fn acknowledge_loss(backend: &impl Backend, name: &str, force: bool, t
 /// What the plan's structures would hold against a planned swap to `site`.
 pub async fn blockers(backend: &impl Backend, plan: &SwapPlan, site: &str) -> Result<Vec<String>> {
     let mut lines = Vec::new();
+    // A structure of another plan refuses the swap wherever it is.
+    let taken = plan.condition(READY).is_some_and(|ready| ready.reason == "StructureTaken");
     for name in &plan.spec.structures {
         let structure = backend.get(KindName::DuplexedStructure, name).await?;
         let structure = structure.and_then(|object| serde_json::from_value::<DuplexedStructure>(object).ok());
         let blocker = plan.status.iter().flat_map(|status| &status.blockers).find(|it| it.structure == *name);
-        let taken = blocker.is_some_and(|blocker| blocker.message.contains("belongs to plan"));
         lines.extend(match structure {
             Some(it) if !it.spec.site_names().contains(&site) => Some(format!("structure {name} has no site {site}")),
             Some(it) if !taken && it.holds(READY) && it.record().is_some_and(|record| record.active == site) => None,

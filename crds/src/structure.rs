@@ -22,8 +22,8 @@ const ROOM: Rule = Rule {
     cel: "!has(self.storage) || \
           (type(self.storage.size) == int ? double(self.storage.size) : \
           quantity(self.storage.size).asApproximateFloat()) >= \
-          4.0 * (type(self.size) == int ? double(self.size) : quantity(self.size).asApproximateFloat()) + 67108864.0",
-    message: "spec.storage.size must be at least four times spec.size, plus 64Mi",
+          4.0 * (type(self.size) == int ? double(self.size) : quantity(self.size).asApproximateFloat()) + 134217728.0",
+    message: "spec.storage.size must be at least four times spec.size, plus 128Mi",
 };
 const CONNECTORS: Rule = Rule { cel: "self >= 1 && self <= 16", message: "spec.connectors must be between 1 and 16" };
 const SIZE: Bounds = Bounds { field: "spec.size", min: "1Mi", max: "256Gi" };
@@ -130,7 +130,7 @@ pub struct StructureSite {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct StructureStorage {
-    /// The size of each site's claim. A log that is being compacted needs four times spec.size, plus 64Mi. Cannot be
+    /// The size of each site's claim. A log that is being compacted needs four times spec.size, plus 128Mi. Cannot be
     /// changed.
     #[schemars(extend("x-kubernetes-validations" = [STORAGE_SIZE.size_cel(), SAME_STORAGE_SIZE.cel()]))]
     pub size: Quantity,
@@ -215,7 +215,7 @@ impl Kind for DuplexedStructure {
         }
         if let Some(storage) = &spec.storage {
             STORAGE_SIZE.check_size(&storage.size)?;
-            ROOM.check(storage.size.bytes() >= 4 * spec.size.bytes() + (64 << 20))?;
+            ROOM.check(storage.size.bytes() >= 4 * spec.size.bytes() + (128 << 20))?;
         }
         if let Some(ClientTls { secret_name }) = &spec.tls
             && (secret_name.len() > 253 || !secret_name.split('.').all(is_label))

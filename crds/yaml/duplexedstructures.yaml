@@ -153,7 +153,7 @@ spec:
                     - Delete
                     type: string
                   size:
-                    description: The size of each site's claim. A log that is being compacted needs four times spec.size, plus 64Mi. Cannot be changed.
+                    description: The size of each site's claim. A log that is being compacted needs four times spec.size, plus 128Mi. Cannot be changed.
                     pattern: ^[0-9]{1,18}(\.[0-9]{1,9})?([kMGTP]|[KMGTP]i)?$
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
@@ -193,8 +193,8 @@ spec:
             x-kubernetes-validations:
             - message: spec.storage cannot be added or removed
               rule: has(self.storage) == has(oldSelf.storage)
-            - message: spec.storage.size must be at least four times spec.size, plus 64Mi
-              rule: '!has(self.storage) || (type(self.storage.size) == int ? double(self.storage.size) : quantity(self.storage.size).asApproximateFloat()) >= 4.0 * (type(self.size) == int ? double(self.size) : quantity(self.size).asApproximateFloat()) + 67108864.0'
+            - message: spec.storage.size must be at least four times spec.size, plus 128Mi
+              rule: '!has(self.storage) || (type(self.storage.size) == int ? double(self.storage.size) : quantity(self.storage.size).asApproximateFloat()) >= 4.0 * (type(self.size) == int ? double(self.size) : quantity(self.size).asApproximateFloat()) + 134217728.0'
           status:
             description: What the operator has recorded and observed.
             properties:

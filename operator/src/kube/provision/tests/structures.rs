@@ -157,7 +157,7 @@ fn clients_and_drains_are_kept_to_and_from_the_survivor() {
 
 #[test]
 fn a_facility_is_not_called_before_its_log_is_retained_and_only_delete_ends_that() {
-    let mut stage = Stage::new(json!({ "size": "128Mi" }));
+    let mut stage = Stage::new(json!({ "size": "256Mi" }));
     stage.settle();
     let log = names::log("bank", "east");
     assert_eq!(stage.decide().surroundings.sites["east"].reason, "ClaimPending");
