@@ -22,6 +22,7 @@ mod scene;
 #[path = "../harness/script.rs"]
 mod script;
 mod steps;
+mod structures;
 mod suspend;
 mod swaps;
 mod verify;
