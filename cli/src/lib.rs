@@ -25,6 +25,7 @@ mod local;
 mod lost;
 mod manifests;
 pub mod nbd;
+pub mod resp;
 mod roles;
 mod show;
 mod structure;

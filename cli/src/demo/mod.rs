@@ -1,5 +1,6 @@
 //! `gemel demo`: local mode in a temporary directory, with every claim checked and every figure measured.
 
+mod structures;
 mod writer;
 
 use crate::{backend::Backend, local::Local, roles, swap, table::counted, up, verify};
@@ -62,7 +63,8 @@ impl Demo {
         up::until_ready(&self.local, &self.patience).await?;
         let last = self.swap_under_load().await?;
         let last = self.lose_the_storage(last).await?;
-        self.lose_everything(last).await
+        self.lose_everything(last).await?;
+        self.keep_a_lock_and_a_queue().await
     }
 
     async fn swap_under_load(&self) -> Result<u64> {

@@ -27,6 +27,9 @@ fn the_demo_needs_no_root_and_no_other_program_and_leaves_nothing_behind() {
         "failed over by itself",
         "Failed back",
         "The loss report lists",
+        "each once and in order",
+        "The lock stayed held",
+        "are duplexed again",
         "are identical",
     ] {
         assert!(printed.contains(line), "{printed}");
