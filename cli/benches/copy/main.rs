@@ -14,6 +14,8 @@ mod swap;
 mod local;
 #[path = "../../tests/harness/node.rs"]
 mod node;
+#[path = "../../tests/harness/parts.rs"]
+mod parts;
 #[allow(dead_code)]
 #[path = "../../tests/harness/scene.rs"]
 mod scene;
@@ -21,27 +23,10 @@ mod scene;
 #[path = "../../tests/harness/script.rs"]
 mod script;
 
-use std::{env, process::ExitCode, time::Duration};
+use std::{process::ExitCode, time::Duration};
 
 const ROUND_TRIP: Duration = Duration::from_millis(80);
-const PARTS: [(&str, fn()); 4] =
-    [("latency", latency::run), ("lag", lag::run), ("memory", memory::run), ("swap", swap::run)];
 
 fn main() -> ExitCode {
-    let (flags, wanted): (Vec<_>, Vec<_>) = env::args().skip(1).partition(|argument| argument.starts_with('-'));
-    // `cargo test --all-targets` starts this program too, without the flag.
-    if !flags.iter().any(|flag| flag == "--bench") {
-        return ExitCode::SUCCESS;
-    }
-    if let Some(unknown) = wanted.iter().find(|wanted| PARTS.iter().all(|(name, _)| name != wanted)) {
-        eprintln!("there is no benchmark {unknown:?}; choose from {}", PARTS.map(|(name, _)| name).join(", "));
-        return ExitCode::FAILURE;
-    }
-    for (name, run) in PARTS {
-        if wanted.is_empty() || wanted.iter().any(|wanted| wanted == name) {
-            println!("\n## {name}\n");
-            run();
-        }
-    }
-    ExitCode::SUCCESS
+    parts::run(&[("latency", latency::run), ("lag", lag::run), ("memory", memory::run), ("swap", swap::run)])
 }

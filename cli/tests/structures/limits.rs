@@ -1,0 +1,99 @@
+//! Clients that send too much, send nonsense or read nothing, beside one that behaves.
+
+use crate::structure::{Client, NAME, Structure, assert_error};
+use gemel::resp::encode;
+use gemel_testbed::{noise, until};
+use serde_json::json;
+use std::io::{ErrorKind, Read, Write};
+use std::{fs, net::Shutdown};
+
+const MIB: usize = 1 << 20;
+
+fn assert_closed(client: &mut Client) {
+    assert_eq!(client.0.receive().unwrap_err().kind(), ErrorKind::UnexpectedEof);
+}
+
+/// A figure from INFO.
+fn figure(client: &mut Client, name: &str) -> usize {
+    let info = client.call("INFO");
+    info.as_str().unwrap().lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')?.parse().ok()).unwrap()
+}
+
+#[test]
+fn an_oversized_or_malformed_request_is_refused_before_its_end_and_harms_nobody() {
+    let structure = Structure::up(json!({}));
+    let mut neighbor = structure.client(0);
+    let endless = "x".repeat(70_000);
+    for (start, cause) in [
+        ("*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$16777216\r\n", "a request can have at most 16777216 bytes"),
+        ("*1\r\n$9223372036854775807\r\n", "a request can have at most"),
+        ("*2147483647\r\n", "invalid multibulk length"),
+        ("*1\r\n*1\r\n", "expected '$', got '*'"),
+        ("*2\r\n$4\r\nINCR\r\n$1\r\nnn\r\n", "a bulk string is longer"),
+        (&endless, "too big inline request"),
+    ] {
+        let (mut client, before) = (structure.client(0), neighbor.number("INCR n"));
+        client.0.stream().write_all(format!("INCR n\r\n{start}").as_bytes()).unwrap();
+        assert_eq!(client.receive(), before + 1);
+        assert_error(client.receive(), &format!("ERR Protocol error: {cause}"));
+        assert_closed(&mut client);
+    }
+    // Client libraries send all of it before they read.
+    assert_error(structure.client(0).call_words(&["SET", "k", &"v".repeat(17 * MIB)]), "ERR Protocol error: a request");
+    for seed in 0..50 {
+        let client = structure.client(0);
+        client.0.stream().write_all(&noise(seed, 2000)).unwrap();
+        client.0.stream().shutdown(Shutdown::Write).unwrap();
+        client.0.stream().read_to_end(&mut Vec::new()).unwrap();
+    }
+
+    let mut client = structure.client(0);
+    let half = "v".repeat(9 * MIB);
+    assert_eq!(client.call("MULTI"), "OK");
+    assert_eq!(client.call_words(&["SET", "a", &half]), "QUEUED");
+    assert_error(client.call_words(&["SET", "b", &half]), "ERR a transaction can have at most");
+    assert_error(client.call("EXEC"), "EXECABORT");
+    assert_error(client.call_words(&["EVAL", "local s = 'x' while true do s = s .. s end", "0"]), "ERR");
+    assert_eq!([neighbor.call("INCR n"), neighbor.call("DBSIZE")], [13, 1]);
+}
+
+#[test]
+fn the_largest_request_is_served() {
+    let structure = Structure::up(json!({}));
+    let value = "v".repeat(16 * MIB - "*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$16777184\r\n\r\n".len());
+    assert_eq!(structure.client(0).call_words(&["SET", "k", &value]), "OK");
+    assert!(structure.client(1).call("GET k") == value);
+}
+
+#[test]
+fn a_client_that_reads_nothing_is_served_no_further_until_it_does() {
+    let structure = Structure::up(json!({}));
+    let (mut neighbor, mut slow, value) = (structure.client(0), structure.client(0), "v".repeat(4 * MIB));
+    assert_eq!(neighbor.call_words(&["SET", "large", &value]), "OK");
+    slow.0.stream().write_all(("GET large\r\n".repeat(400) + "SET reached 1\r\n").as_bytes()).unwrap();
+    until("its replies pile up", || figure(&mut neighbor, "mem_clients_normal") > 0);
+    assert!((0..10).all(|_| slow.receive() == value));
+    assert_eq!(neighbor.call("EXISTS reached"), 0);
+
+    // It has asked for 1,600 MiB.
+    let status = fs::read_to_string(format!("/proc/{}/status", structure.pid(&format!("connector-{NAME}")))).unwrap();
+    let peak_kib = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB")?.trim().parse().ok());
+    assert!(peak_kib.is_some_and(|kib: usize| kib < 400 << 10), "{status}");
+    drop(slow);
+    until("its memory is free", || figure(&mut neighbor, "mem_clients_normal") == 0);
+}
+
+#[test]
+fn clients_that_hoard_memory_are_disconnected_and_the_others_are_not() {
+    let structure = Structure::up(json!({"auth": "Password"}));
+    let (mut neighbor, mut hoarder) = (structure.client(0), structure.client(0));
+    let filler = encode(&["ECHO", &"v".repeat(MIB)]);
+    hoarder.send("BLPOP never 0");
+    assert!((0..400).any(|_| hoarder.0.stream().write_all(filler.as_bytes()).is_err()));
+
+    let stranger = Client::connect(&structure.endpoints[0]);
+    let pings = "PING\r\n".repeat(MIB);
+    assert!((0..10).any(|_| stranger.0.stream().write_all(pings.as_bytes()).is_err()));
+    until("only the neighbor is left", || figure(&mut neighbor, "connected_clients") == 1);
+    assert_eq!([neighbor.call("RPUSH never job"), neighbor.call("LLEN never")], [1, 1]);
+}
