@@ -15,6 +15,12 @@ use gemel_wire::Malformed;
 /// The reply to a write for which no room can be made.
 pub const OUT_OF_MEMORY: &[u8] = b"-OOM command not allowed when used memory > 'maxmemory'.\r\n";
 
+/// `read_some` begins no further command after this much work, or this many bytes of replies.
+const READ_UNITS: usize = Budget::LIMIT / 20;
+const READ_BYTES: usize = 1 << 20;
+/// A batch of several commands is halted after this much work, to be run one command at a time.
+const BATCH_UNITS: usize = Budget::LIMIT / 5;
+
 /// What a batch would answer, and what it would change.
 #[derive(Debug)]
 pub struct Prepared {
@@ -57,10 +63,26 @@ impl Keyspace {
 
     /// Answers from committed data. None if the command would change it, as by expiry: it must then run as a write.
     pub fn read(&mut self, command: &Command, now_ms: u64) -> Option<Bytes> {
+        self.read_counting(command, now_ms).map(|(reply, _)| reply)
+    }
+
+    /// Answers the first commands of a pipeline: up to one that `read` refuses, or until others should get a turn.
+    pub fn read_some(&mut self, commands: &[Command], now_ms: u64) -> Vec<Bytes> {
+        let (mut replies, mut work, mut bytes) = (Vec::new(), 0usize, 0);
+        while let Some(command) = commands.get(replies.len()).filter(|_| work < READ_UNITS && bytes < READ_BYTES)
+            && let Some((reply, units)) = self.read_counting(command, now_ms)
+        {
+            (work, bytes) = (work.saturating_add(units), bytes + reply.len());
+            replies.push(reply);
+        }
+        replies
+    }
+
+    fn read_counting(&mut self, command: &Command, now_ms: u64) -> Option<(Bytes, usize)> {
         let mut run = Run::new(&mut self.store, now_ms, self.kind == Kind::Cache);
         self.reads += 1;
         run.seed = self.reads;
-        let reply = run.command(command);
+        let reply = run.command(command).map(|reply| (reply, run.budget.spent()));
         let unchanged = run.halt.is_none() & run.finish().is_empty();
         reply.filter(|_| unchanged)
     }
@@ -76,7 +98,7 @@ impl Keyspace {
             work = work.saturating_add(run.budget.spent());
             reply_bytes += reply.as_ref().map_or(0, Bytes::len);
             replies.push(reply);
-            if commands.len() > 1 && (work > Budget::LIMIT || reply_bytes > MAX_REPLY_BYTES) {
+            if commands.len() > 1 && (work > BATCH_UNITS || reply_bytes > MAX_REPLY_BYTES) {
                 run.halt = Some(Error::fixed("ERR too much work for one batch of commands"));
             }
             if run.halt.is_some() {
@@ -138,12 +160,15 @@ impl Keyspace {
         self.store.totals.bytes
     }
 
-    /// Whether running a blocking command now would answer it, if only with an error, or give it a place in a queue.
+    /// Whether a blocking command has something to take, or has yet to get its place in a lock's queue.
     pub fn ready(&self, command: &Command, now_ms: u64) -> bool {
-        if let Some((key, args)) = command.awaited_lock().zip(command.single().map(|(_, args)| args)) {
-            let lock = self.store.entry(key).and_then(|entry| entry.value.as_lock());
+        let Some((spec, args)) = command.single() else { return true };
+        let mut entries = command.awaited().filter_map(|key| self.store.entry(key));
+        if command.awaited_lock().is_some() {
+            let lock = entries.next().and_then(|entry| entry.value.as_lock());
             return lock.is_none_or(|lock| !is_queued(lock, command.client, args));
         }
-        command.awaited().filter_map(|key| self.store.entry(key)).any(|entry| !entry.is_expired(now_ms))
+        let wanted = if spec.name.starts_with("bz") { "zset" } else { "list" };
+        entries.any(|entry| entry.value.type_name() == wanted && !entry.is_expired(now_ms))
     }
 }

@@ -9,8 +9,6 @@ use bytes::Bytes;
 use gemel_keyspace::{ClientId, Command, Edits};
 use std::collections::BTreeMap;
 
-/// An answer ends with the reply that takes it past this.
-const ANSWER_BYTES: usize = 1 << 20;
 const CHORE_TIMEOUT: Micros = SECOND;
 const SWEEP_EVERY: Micros = 250 * MILLISECOND;
 /// The clients of a connector that has been away for this long are gone.
@@ -146,13 +144,8 @@ impl Facility {
 
     /// Without a lease it answers nothing, and the connector then sends the commands to both sides.
     fn read(&mut self, commands: &[Command]) -> Vec<Bytes> {
-        let (mut replies, mut bytes, now_ms) = (Vec::new(), 0, self.clock.millis());
-        while let Some(command) = commands.get(replies.len()).filter(|_| bytes < ANSWER_BYTES && self.has_lease())
-            && let Some(reply) = self.instance.keyspace.read(command, now_ms)
-        {
-            bytes += reply.len();
-            replies.push(reply);
-        }
+        let now_ms = self.clock.millis();
+        let replies = if self.has_lease() { self.instance.keyspace.read_some(commands, now_ms) } else { Vec::new() };
         self.counters.reads += replies.len() as u64;
         self.announce(&commands[..replies.len()], &Edits::default());
         replies

@@ -7,8 +7,10 @@ use super::Blob;
 use crate::ClientId;
 use gemel_wire::{Wire, wire_struct};
 
-/// How long a waiter has to take its turn. It is longer than a failover.
+/// How long a waiter has to take its turn.
 const TURN_MS: u64 = 2000;
+/// Expiry is never this late while a structure serves. So the waiter had no chance, and its turn begins again.
+const OUTAGE_MS: u64 = 500;
 const LOCK_BYTES: u64 = 128;
 /// A waiter counts as much as the holder that it becomes, so a full structure still passes its locks on.
 const PARTY_BYTES: u64 = 160;
@@ -88,7 +90,10 @@ impl Lock {
     pub fn advance(&mut self, now_ms: u64) {
         let lapsed = self.holders.extract_if(.., |holder| holder.until_ms < now_ms);
         self.retained.extend(lapsed.filter(|holder| holder.request.record.is_some()));
-        self.waiters.retain(|waiter| waiter.turn_until_ms.is_none_or(|until_ms| until_ms >= now_ms));
+        self.waiters.retain_mut(|waiter| {
+            let missed = waiter.turn_until_ms.take_if(|until_ms| *until_ms < now_ms);
+            missed.is_none_or(|until_ms| until_ms + OUTAGE_MS < now_ms)
+        });
         let mut open = !self.holders.iter().any(|holder| holder.request.exclusive);
         let mut alone = self.holders.is_empty();
         for waiter in &mut self.waiters {

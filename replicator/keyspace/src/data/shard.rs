@@ -180,7 +180,10 @@ impl Shard {
             Change::Put { value: Value::Lock(lock), .. } => self.history.token = history.token.max(lock.last_token()),
             _ => {}
         }
-        let (change, version) = self.change(key, change, version, tick)?;
+        let Some((change, version)) = self.change(key, change, version, tick) else {
+            self.history = history;
+            return None;
+        };
         Some(Inverse { change, version, history })
     }
 

@@ -93,7 +93,7 @@ impl Both {
                     return;
                 }
                 Route::Blocking { .. } if !self.ours.keyspace.ready(&command, self.ours.now_ms) => {
-                    command.timeout_reply()
+                    self.ours.keyspace.read(&command, self.ours.now_ms).unwrap_or(command.timeout_reply())
                 }
                 _ => self.ours.submit(&command).unwrap(),
             },

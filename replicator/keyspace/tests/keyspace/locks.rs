@@ -85,6 +85,16 @@ fn a_waiter_that_gives_up_goes_away_or_dies_does_not_hold_up_the_queue() {
 }
 
 #[test]
+fn a_waiter_keeps_its_turn_through_an_outage() {
+    let mut instance = Instance::new();
+    (0..3).for_each(|number| drop(wait(&mut instance, number, "EXCLUSIVE")));
+    instance.run("LOCK.RELEASE k owner0");
+    instance.pass(10_000);
+    assert_eq!(wait(&mut instance, 2, "EXCLUSIVE"), "waits");
+    token(wait(&mut instance, 1, "EXCLUSIVE"));
+}
+
+#[test]
 fn a_token_never_goes_back() {
     let mut instance = Instance::new();
     let mut last = START_MS * 1000 - 1;

@@ -177,8 +177,21 @@ fn a_blocking_command_is_ready_when_it_would_answer() {
     assert_eq!(show(&instance.submit(&pop).unwrap()), "*2 b y");
     assert!(!instance.keyspace.ready(&pop, instance.now_ms));
     instance.run("SET a text");
-    assert!(instance.keyspace.ready(&pop, instance.now_ms));
-    assert!(instance.submit(&pop).unwrap().starts_with(b"-WRONGTYPE"));
+    assert!(!instance.keyspace.ready(&pop, instance.now_ms), "one that waits already goes on waiting");
+    assert!(instance.keyspace.read(&pop, instance.now_ms).unwrap().starts_with(b"-WRONGTYPE"));
+    instance.run("ZADD b 1 m");
+    assert!(instance.keyspace.ready(&command(3, "BZPOPMIN b 0"), instance.now_ms));
+    assert!(!instance.keyspace.ready(&pop, instance.now_ms));
+}
+
+#[test]
+fn a_pipeline_of_reads_stops_at_an_expired_key_and_after_much_work_or_many_bytes() {
+    let mut instance = Instance::new();
+    instance.expect(&["SET brief v PX 1 => +OK", "SETRANGE a 799 x => :800", "SETRANGE big 599999 x => :600000"]);
+    for (second, answered) in [("GET a", 4), ("GET brief", 1), ("LCS a a LEN", 2), ("GET big", 3)] {
+        let commands = ["GET a", second, second, "GET a"].map(|line| command(0, line));
+        assert_eq!(instance.keyspace.read_some(&commands, instance.now_ms + 2).len(), answered, "{second}");
+    }
 }
 
 #[test]
