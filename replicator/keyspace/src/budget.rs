@@ -13,8 +13,8 @@ pub(crate) struct Budget {
 }
 
 impl Budget {
-    /// A unit is roughly 10 ns.
-    pub const LIMIT: usize = 10_000_000;
+    /// A unit is 10 to 30 ns.
+    pub const LIMIT: usize = 6_000_000;
     /// Visiting one element, and perhaps putting it in a reply.
     pub const ELEMENT: usize = 8;
     /// Making an edit, taking it back, and making it for good.

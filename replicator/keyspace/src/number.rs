@@ -84,12 +84,15 @@ pub(crate) fn format_double(number: f64) -> String {
     format_general(number, 17)
 }
 
-/// As C's `%.{digits}g`.
+/// As C's `%.{digits}g`, for 14 digits or more.
 pub(crate) fn format_general(number: f64, digits: usize) -> String {
     if number.is_nan() {
         return "nan".into();
     }
-    if number.is_infinite() || (number.fract() == 0.0 && number.abs() < 10f64.powi(digits.min(15) as i32)) {
+    if number.fract() == 0.0 && number != 0.0 && number.abs() < 1e14 {
+        return (number as i64).to_string();
+    }
+    if number.is_infinite() || number == 0.0 {
         return number.to_string();
     }
     let scientific = format!("{number:.*e}", digits - 1);
@@ -115,7 +118,7 @@ impl Extended {
 
     /// About the work of reading this number and adding it. Many digits, or an exponent, take long arithmetic.
     pub fn units(text: &[u8]) -> usize {
-        if text.len() > 40 || text.iter().any(|byte| byte.eq_ignore_ascii_case(&b'e')) { 50_000 } else { 200 }
+        if text.len() > 40 || text.iter().any(|byte| byte.eq_ignore_ascii_case(&b'e')) { 30_000 } else { 200 }
     }
 
     pub fn parse(text: &[u8]) -> Option<Self> {

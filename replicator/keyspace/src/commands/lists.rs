@@ -5,7 +5,7 @@ use super::{
     blocking::{End, End::*, MultiPop, last_timeout},
 };
 use crate::{
-    data::Blob,
+    data::{Blob, List, Value},
     edit::Change,
     number::{self, at_least, integer, signed_count},
     reply::{Error, Outcome, Reply},
@@ -13,7 +13,7 @@ use crate::{
     spec::{Access::*, Keys::*, Spec},
 };
 use bytes::Bytes;
-use std::{ops::Range, time::Duration};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 const ENDS: [&str; 2] = ["left", "right"];
 
@@ -252,6 +252,13 @@ fn ltrim(run: &mut Run, args: &[Bytes]) -> Outcome {
     let kept = number::span(start, stop, length);
     if kept.is_empty() {
         run.remove(key)?;
+    } else if let Some(old) = run.list(key)?.filter(|_| kept.len() < length / 4) {
+        // Writing the little that stays is less work than removing the rest.
+        run.budget.elements(2 * kept.len())?;
+        let mut list = List::default();
+        list.splice(0, 0, old.range(kept).cloned().collect());
+        run.budget.bytes(list.bytes() as usize)?;
+        run.put(key, Value::List(Arc::new(list)), run.entry(key).and_then(|entry| entry.expires_ms))?;
     } else {
         splice(run, key, kept.end..length, Vec::new())?;
         splice(run, key, 0..kept.start, Vec::new())?;

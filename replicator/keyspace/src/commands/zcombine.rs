@@ -114,10 +114,12 @@ fn evaluate(budget: &Budget, mut sources: Vec<Source>, operation: Operation, agg
         sources.sort_by_key(|(set, _)| set.len());
     }
     let (walked, probed) = sources.split_at(if operation == Union { sources.len() } else { 1 });
+    let members: usize = walked.iter().map(|(set, _)| set.len()).sum();
+    budget.spend(members.saturating_mul(2 + probed.len()).saturating_mul(Budget::EDIT / 2))?;
     let mut result = BTreeMap::<&Blob, f64>::new();
     for (set, weight) in walked {
         for (score, member) in set.range(0..set.len()) {
-            budget.spend((1 + probed.len()) * (Budget::EDIT / 2 + member.len() / 16))?;
+            budget.bytes((1 + probed.len()) * member.len())?;
             let own = defined(score * weight);
             let mut others = probed.iter().map(|(set, weight)| Some(set.score(member)? * weight));
             let score = match operation {

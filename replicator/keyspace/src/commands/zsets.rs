@@ -41,7 +41,7 @@ pub(super) type Members = Vec<(f64, Blob)>;
 
 /// The members with these ranks, beginning at one end.
 pub(super) fn members(run: &Run, set: &SortedSet, ranks: Range<usize>, from: End) -> Outcome<Members> {
-    run.budget.elements(ranks.len())?;
+    run.budget.elements(3 * ranks.len())?;
     run.budget.spend(set.seek_steps())?;
     let mut members: Members = set.range(ranks).cloned().collect();
     if from == Back {
@@ -80,7 +80,7 @@ pub(super) fn replace(run: &mut Run, key: &Bytes, members: Members) -> Outcome {
 }
 
 fn write(run: &mut Run, key: &Bytes, member: Blob, score: Option<f64>) -> Outcome<()> {
-    run.budget.spend(Budget::EDIT)?;
+    run.budget.spend(2 * Budget::EDIT)?;
     run.budget.bytes(member.len())?;
     run.edit_collection(key, Change::Score { member, score: score.and_then(stored) })
 }

@@ -76,7 +76,7 @@ fn text_field(meter: &Meter, table: &Table, name: &str) -> Result<Option<Vec<u8>
 }
 
 fn table_reply(meter: &Meter, protocols: Protocols, table: &Table, depth: usize) -> Result<Reply> {
-    meter.spend(100)?;
+    meter.spend(200)?;
     let (resp3, nested) = (protocols.client_resp3, |value| to_reply(meter, protocols, value, depth + 1));
     let line = |text: Vec<u8>| Bytes::copy_from_slice(until_nul(&text));
     if let Some(text) = text_field(meter, table, "err")? {

@@ -8,7 +8,7 @@ use mlua::{Error, FromLuaMulti, IntoLua, IntoLuaMulti, Lua, Result, Table, Value
 use std::cell::Cell;
 
 /// Entering Rust from Lua.
-const CALL_UNITS: usize = 20;
+const CALL_UNITS: usize = 40;
 /// An error from Rust comes with a traceback, which is slow to make.
 const ERROR_UNITS: usize = 2000;
 /// How many frames of the library may lie above the script's.
@@ -73,7 +73,7 @@ pub(super) fn functions(lua: &Lua, meter: &Meter, seed: u64) -> Result<Table> {
         if let Some(message) = error.as_string().filter(|message| message.as_bytes().len() < 64) {
             meter.notice(&message.to_string_lossy());
         }
-        meter.spend(5 * CALL_UNITS).map(|()| error)
+        meter.spend(2 * CALL_UNITS).map(|()| error)
     })?;
     host.add("first_key", |lua, meter, table: Table| order::first_key(meter, &table)?.as_ref().into_lua(lua))?;
     host.add("keys_after", |lua, meter, (table, last): (Table, Value)| {

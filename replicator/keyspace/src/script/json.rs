@@ -8,7 +8,7 @@ use super::{
 use crate::number::format_general;
 use mlua::{Error, Lua, Result, Table, Value};
 
-const VALUE_UNITS: usize = 30;
+const VALUE_UNITS: usize = 60;
 /// The bytes that have a short escape, and its letter.
 const ESCAPES: [(u8, u8); 8] =
     [(b'"', b'"'), (b'\\', b'\\'), (b'/', b'/'), (8, b'b'), (12, b'f'), (b'\n', b'n'), (b'\r', b'r'), (b'\t', b't')];

@@ -211,7 +211,7 @@ end
 
 function table.concat(list, ...)
   expect(list, "table", "concat")
-  spend(8 * #list)
+  spend(30 * #list)
   return paid(concat(list, ...))
 end
 

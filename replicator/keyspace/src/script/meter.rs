@@ -14,7 +14,7 @@ const TOO_MUCH_MEMORY: &str = "ERR the script allocated more than 64 MiB: nothin
 const INSTRUCTIONS_PER_CHECK: u32 = 32;
 const UNITS_PER_INSTRUCTION: usize = 2;
 /// An unoptimized build needs longer for what the budget allows.
-const CPU_TIME: Duration = Duration::from_millis(if cfg!(debug_assertions) { 2000 } else { 150 });
+const CPU_TIME: Duration = Duration::from_millis(if cfg!(debug_assertions) { 2000 } else { 100 });
 const TOO_MUCH_TIME: &str = "ERR the script took too much processor time: nothing was changed";
 
 /// The backstop for what cannot be counted: one instruction can join or compare megabytes.

@@ -43,7 +43,7 @@ impl IntoLua for &Key {
 fn keys(meter: &Meter, table: &Table) -> Result<Vec<Key>> {
     let mut keys = Vec::new();
     table.for_each(|key: Value, _: bool| {
-        meter.spend(16 + key.as_string().map_or(0, |text| text.as_bytes().len() / 8))?;
+        meter.spend(32 + key.as_string().map_or(0, |text| text.as_bytes().len() / 8))?;
         keys.push(Key::new(&key));
         Ok(())
     })?;

@@ -5,7 +5,6 @@ use mlua::{Error, Lua, MultiValue, Result, Value};
 
 const MAX_CAPTURES: usize = 32;
 const MAX_DEPTH: usize = 200;
-const STEPS_PER_UNIT: usize = 2;
 
 #[derive(Clone, Copy)]
 enum Capture {
@@ -89,7 +88,7 @@ impl Matcher<'_> {
     }
 
     fn pay(&mut self) -> Result<()> {
-        self.meter.spend(std::mem::take(&mut self.unpaid_steps) / STEPS_PER_UNIT)
+        self.meter.spend(std::mem::take(&mut self.unpaid_steps))
     }
 
     fn takes_at(&mut self, item: &[u8], at: usize) -> Result<bool> {

@@ -186,7 +186,9 @@ fn large_lists_and_sorted_sets_get_redis_replies() {
             };
             both.send(&words(&line));
         }
-        both.send(&words("LRANGE l 0 -1"));
+        "LRANGE l 0 -1;EXPIRE l 100000;LTRIM l 20 40;LRANGE l 0 -1;TTL l"
+            .split(';')
+            .for_each(|line| both.send(&words(line)));
         both.send(&words("ZRANGE z 0 -1 WITHSCORES"));
     });
 }
