@@ -66,13 +66,7 @@ async fn serve(role: Role, local: Option<PathBuf>) -> Result<()> {
                 () = stop => {}
             }
         }
-        Role::Connector(process) => {
-            let config = begin(process, "connector")?;
-            tokio::select! {
-                failed = gemel_connector::run(config) => failed?,
-                () = stop => {}
-            }
-        }
+        Role::Connector(process) => gemel_connector::run(begin(process, "connector")?, stop).await?,
         Role::Replicator(process) => {
             let config = begin(process, "replicator")?;
             // The next pod may run as another user of the same group, when a site's runAsRoot changes.

@@ -53,6 +53,10 @@ fn an_oversized_or_malformed_request_is_refused_before_its_end_and_harms_nobody(
     assert_eq!(client.call_words(&["SET", "a", &half]), "QUEUED");
     assert_error(client.call_words(&["SET", "b", &half]), "ERR a transaction can have at most");
     assert_error(client.call("EXEC"), "EXECABORT");
+    assert_eq!(client.call_words(&["WATCH", &half]), "OK");
+    assert_error(client.call_words(&["WATCH", &half]), "ERR a transaction can have at most");
+    assert_eq!([client.call("MULTI"), client.call("INCR n")], ["OK", "QUEUED"]);
+    assert_error(client.call("EXEC"), "EXECABORT");
     assert_error(client.call_words(&["EVAL", "local s = 'x' while true do s = s .. s end", "0"]), "ERR");
     assert_eq!([neighbor.call("INCR n"), neighbor.call("DBSIZE")], [13, 1]);
 }

@@ -3,13 +3,16 @@
 use crate::scene::{EAST, WEST};
 use crate::structure::{Client, NAME, Structure};
 use gemel_testbed::until;
+use rustix::process::Signal;
 use serde_json::{Value, json};
+use std::io::{ErrorKind, Write};
+use std::thread;
 
 /// Returns once the primary has the client in its queue: each connector's requests reach it in order.
 fn waiter(structure: &Structure, number: usize, command: &str) -> Client {
     let mut client = structure.client(number);
     // The reply to a PING in the same write leaves only when the command behind it waits.
-    std::io::Write::write_all(&mut client.0.stream(), format!("PING\r\n{command}\r\n").as_bytes()).unwrap();
+    client.0.stream().write_all(format!("PING\r\n{command}\r\n").as_bytes()).unwrap();
     assert_eq!(client.receive(), "PONG");
     let mut witness = structure.client(number);
     assert_eq!([witness.call("DEL nothing"), witness.call("EXISTS nothing")], [0, 0]);
@@ -56,6 +59,22 @@ fn waiters_outlast_a_swap_and_a_failover() {
     jobs.sort();
     assert_eq!(jobs, ["1", "2"]);
     assert_eq!(structure.client(1).call("LRANGE jobs 0 -1"), json!(["3"]));
+}
+
+#[test]
+fn a_connector_that_is_stopped_answers_every_command_that_it_has_run() {
+    let structure = Structure::up(json!({}));
+    let (mut waiter, mut auditor) = (waiter(&structure, 0, "BLPOP jobs 0"), structure.client(1));
+    // So that commands are under way when the signal comes.
+    structure.run(&["link", "delay", "20ms"]);
+    let count =
+        |mut client: Client| thread::spawn(move || (0..).take_while(|_| client.0.call("INCR n").is_ok()).count());
+    let counters = [0; 8].map(|connector| count(structure.client(connector)));
+    until("they count", || auditor.number("INCRBY n 0") > 20);
+    structure.signal(structure.pid(&format!("connector-{NAME}")), Signal::TERM);
+    let answered: usize = counters.into_iter().map(|counter| counter.join().unwrap()).sum();
+    assert_eq!(waiter.0.receive().unwrap_err().kind(), ErrorKind::UnexpectedEof);
+    assert_eq!(auditor.call("INCRBY n 0"), answered);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use crate::listen::Connector;
 use crate::reply::error;
 use crate::request::Parser;
-use crate::roster::{ALLOWANCE_BYTES, Seat};
+use crate::roster::{ALLOWANCE_BYTES, Seat, Standing};
 use crate::session::{Session, Work};
 use crate::socket::Socket;
 use gemel_duplex::{Client, Invalidation};
@@ -79,7 +79,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             match work {
                 Work::Nothing => {}
                 Work::Batch(command) => self.batch.push(command),
-                Work::Block(command) => self.block(client, command).await?,
+                Work::Block(command) => return self.block(client, command).await,
                 Work::Task(task) => {
                     work = self.session.perform(task, client, &mut self.socket.output).await;
                     continue;
@@ -114,52 +114,56 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
                 self.tend(context)?;
                 if self.socket.is_sent() {
                     return Poll::Ready(Ok(()));
+                } else if self.socket.ended {
+                    return Poll::Pending;
                 }
-                std::task::ready!(self.poll_more(context))?;
+                std::task::ready!(self.socket.poll_receive(context))?;
             }
         })
         .await
     }
 
     /// The command runs to its end even if the client leaves, so that its place in the queue is given up.
-    async fn block(&mut self, client: &mut Client, command: Command) -> io::Result<()> {
+    async fn block(&mut self, client: &mut Client, command: Command) -> io::Result<ControlFlow<()>> {
         let (present, gone) = oneshot::channel::<()>();
+        let nothing = command.timeout_reply();
         let mut reply = pin!(client.block(command, async { drop(gone.await) }));
         let departure = async {
             while !self.socket.ended {
                 poll_fn(|context| self.poll_input(context)).await?;
             }
-            Err(io::ErrorKind::UnexpectedEof.into())
+            io::Result::Ok(())
         };
         let departure = tokio::select! {
             biased;
             reply = &mut reply => {
                 self.socket.output.extend_from_slice(&reply);
-                return Ok(());
+                return Ok(ControlFlow::Continue(()));
             }
             departure = departure => departure,
         };
         drop(present);
-        // A client that has only closed its own direction still gets an element that was taken for it.
-        self.socket.output.extend_from_slice(&reply.await);
-        self.send().await.and(departure)
+        // A client that can still be reached gets an element that was taken for it, but no timeout that did not happen.
+        let reply = reply.await;
+        if reply != nothing {
+            self.socket.output.extend_from_slice(&reply);
+        }
+        departure.map(ControlFlow::Break)
     }
 
     fn poll_input(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
         self.tend(context)?;
-        self.poll_more(context)
-    }
-
-    fn poll_more(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
-        if self.socket.ended { Poll::Pending } else { self.socket.poll_receive(context) }
+        if self.socket.ended { Poll::Ready(Ok(())) } else { self.socket.poll_receive(context) }
     }
 
     /// Does what needs no request: sends replies and invalidations, and keeps the client within its bounds.
     ///
     /// It never runs while a read is on its way, so an invalidation cannot pass the value that it is about.
     fn tend(&mut self, context: &mut Context) -> io::Result<()> {
-        if self.seat.member.is_expelled(context) {
-            return Err(io::ErrorKind::OutOfMemory.into());
+        match self.seat.member.standing(context) {
+            Standing::Welcome => {}
+            Standing::Dismissed => self.socket.ended = true,
+            Standing::Expelled => return Err(io::ErrorKind::OutOfMemory.into()),
         }
         while let Poll::Ready(Some(invalidation)) = self.invalidations.poll_recv(context) {
             self.session.route(invalidation, &mut self.socket.output);

@@ -1,6 +1,6 @@
 //! Accepts clients.
 
-use crate::roster::{Roster, Seat, lock};
+use crate::roster::{Roster, Seat, Standing, lock};
 use crate::{Error, access::Access, connection, scripts::Scripts};
 use gemel_duplex::Structure;
 use gemel_structure::ConnectorConfig;
@@ -13,6 +13,8 @@ use tokio::time::{sleep, timeout};
 
 const BACKLOG: u32 = 4096;
 const HANDSHAKE: Duration = Duration::from_secs(10);
+/// How long commands that are under way may take once the connector is to stop.
+const FAREWELL: Duration = Duration::from_secs(3);
 const REREAD: Duration = Duration::from_secs(5);
 /// A client whose machine is gone must not go on waiting for a job, or keep its castout locks.
 const KEEPALIVE: TcpKeepalive =
@@ -28,8 +30,8 @@ pub struct Connector {
     pub since: Instant,
 }
 
-/// Serves clients for ever. It is fastest on a current-thread runtime.
-pub async fn run(config: ConnectorConfig) -> Result<(), Error> {
+/// Serves clients until `stop`, and then answers what it has read. Run it on a current-thread runtime.
+pub async fn run(config: ConnectorConfig, stop: impl Future<Output = ()>) -> Result<(), Error> {
     let access = Access::read(&config).await?.into();
     let listener = bind(&config).map_err(|source| Error::Listen { address: config.listen, source })?;
     let structure = Structure::connect(&config)?;
@@ -38,8 +40,16 @@ pub async fn run(config: ConnectorConfig) -> Result<(), Error> {
     tracing::info!(address = %config.listen, "listening");
     let connector = Connector { config, structure, roster, access, scripts: Mutex::default(), since: Instant::now() };
     let connector = Arc::new(connector);
-    // Apart, so that a client that connects does not wait for a file.
-    tokio::join!(accept(listener, &connector), follow_access(&connector));
+    tokio::select! {
+        () = accept(listener, &connector) => {}
+        () = follow_access(&connector) => {}
+        () = stop => {}
+    }
+    connector.roster.members().iter().for_each(|member| member.demote(Standing::Dismissed));
+    let stopped = Instant::now();
+    while connector.roster.count() > 0 && stopped.elapsed() < FAREWELL {
+        sleep(Duration::from_millis(10)).await;
+    }
     Ok(())
 }
 
@@ -87,11 +97,14 @@ async fn welcome(stream: TcpStream, seat: Seat, connector: Arc<Connector>) {
     let Some(tls) = lock(&connector.access).tls.clone() else {
         return connection::serve(stream, seat, connector).await;
     };
-    let expelled = poll_fn(|context| if seat.member.is_expelled(context) { Poll::Ready(()) } else { Poll::Pending });
+    let unwelcome = poll_fn(|context| match seat.member.standing(context) {
+        Standing::Welcome => Poll::Pending,
+        Standing::Dismissed | Standing::Expelled => Poll::Ready(()),
+    });
     // Boxed, so that connections without TLS do not carry its state.
     let shaken = tokio::select! {
         shaken = timeout(HANDSHAKE, Box::pin(tls.accept(stream))) => shaken,
-        () = expelled => return,
+        () = unwelcome => return,
     };
     match shaken {
         Ok(Ok(stream)) => connection::serve(Box::new(stream), seat, connector).await,

@@ -37,11 +37,21 @@ pub struct Labels {
     pub version: String,
 }
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Standing {
+    #[default]
+    Welcome,
+    /// The connector is stopping. What has been read is answered, and no more is read.
+    Dismissed,
+    /// It must go at once.
+    Expelled,
+}
+
 #[derive(Default)]
 struct Mail {
     invalidation: Option<Invalidation>,
     bytes: usize,
-    expelled: bool,
+    standing: Standing,
     waker: Option<Waker>,
 }
 
@@ -68,18 +78,18 @@ impl Member {
         mail.invalidation.take()
     }
 
-    /// Whether the client must go. The task is woken when it must, and when something is posted.
-    pub fn is_expelled(&self, context: &Context) -> bool {
+    /// The task is woken when this changes, and when something is posted.
+    pub fn standing(&self, context: &Context) -> Standing {
         let mut mail = lock(&self.mail);
         if !mail.waker.as_ref().is_some_and(|waker| waker.will_wake(context.waker())) {
             mail.waker = Some(context.waker().clone());
         }
-        mail.expelled
+        mail.standing
     }
 
-    fn expel(&self) {
+    pub fn demote(&self, standing: Standing) {
         let mut mail = lock(&self.mail);
-        mail.expelled = true;
+        mail.standing = mail.standing.max(standing);
         mail.waker.iter().for_each(Waker::wake_by_ref);
     }
 }
@@ -106,7 +116,7 @@ impl Rolls {
     }
 
     fn expel(&mut self, id: u64) {
-        self.remove(id).inspect(|member| member.expel());
+        self.remove(id).inspect(|member| member.demote(Standing::Expelled));
     }
 }
 
@@ -206,7 +216,10 @@ mod tests {
 
     fn expelled(seats: &[Seat]) -> Vec<u64> {
         let members = seats.iter().map(|seat| &seat.member);
-        members.filter(|it| it.is_expelled(&Context::from_waker(Waker::noop()))).map(|it| it.id).collect()
+        members
+            .filter(|it| it.standing(&Context::from_waker(Waker::noop())) == Standing::Expelled)
+            .map(|it| it.id)
+            .collect()
     }
 
     #[test]

@@ -6,15 +6,18 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 use std::{io, time::Duration};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::time::timeout;
 
 const READ_BYTES: usize = 16 << 10;
+/// How long a closing connection waits for a client that goes on sending, and for one that is silent.
 const LINGER: Duration = Duration::from_secs(2);
+const SILENCE: Duration = Duration::from_millis(250);
 
 pub struct Socket<S> {
     stream: S,
     pub input: BytesMut,
     pub output: BytesMut,
-    /// Whether the client has sent all that it will.
+    /// Whether nothing more is to be read.
     pub ended: bool,
     unflushed: bool,
     /// The most that each buffer has held since it was allocated.
@@ -75,8 +78,10 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Socket<S> {
         drop((self.input, self.output));
         let drained = async {
             stream.shutdown().await?;
-            tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+            let mut unwanted = vec![0; READ_BYTES];
+            while timeout(SILENCE, stream.read(&mut unwanted)).await?? > 0 {}
+            io::Result::Ok(())
         };
-        let _ = tokio::time::timeout(LINGER, drained).await;
+        let _ = timeout(LINGER, drained).await;
     }
 }

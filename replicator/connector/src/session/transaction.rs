@@ -16,6 +16,8 @@ const MAX_VERBS: usize = 64;
 pub struct Transaction {
     state: State,
     watched: Vec<Watch>,
+    /// A WATCH has failed. A client that sent its transaction without waiting must not have it run unguarded.
+    unguarded: bool,
     commands: Vec<Command>,
     /// The connector's own commands, each with its place among all. They run once the others have.
     verbs: Vec<(usize, Verb, Vec<Bytes>)>,
@@ -93,11 +95,11 @@ impl Transaction {
 
 impl Session {
     pub(super) async fn watch(&mut self, words: Vec<Bytes>, client: &mut Client, output: &mut BytesMut) {
-        let room = match self.transaction.is_open() {
-            true => Err(error("WATCH inside MULTI is not allowed")),
-            false => self.transaction.charge(words[1..].iter().map(|key| key.len() + OVERHEAD_BYTES).sum()),
-        };
-        if let Err(refusal) = room {
+        if self.transaction.is_open() {
+            return self.write(&error("WATCH inside MULTI is not allowed"), output);
+        }
+        if let Err(refusal) = self.transaction.charge(words[1..].iter().map(|key| key.len() + OVERHEAD_BYTES).sum()) {
+            self.transaction.unguarded = true;
             return self.write(&refusal, output);
         }
         let watches = match Command::new(self.id, false, words) {
@@ -109,7 +111,10 @@ impl Session {
                 self.transaction.watched.extend(watches);
                 self.write(&OK, output);
             }
-            Err(refusal) => output.extend_from_slice(&refusal),
+            Err(refusal) => {
+                self.transaction.unguarded = true;
+                output.extend_from_slice(&refusal);
+            }
         }
     }
 
@@ -123,8 +128,8 @@ impl Session {
         if !self.transaction.is_open() {
             return self.write(&error("EXEC without MULTI"), output);
         }
-        let Transaction { state, watched, commands, verbs, .. } = std::mem::take(&mut self.transaction);
-        if state == State::Spoiled {
+        let Transaction { state, watched, unguarded, commands, verbs, .. } = std::mem::take(&mut self.transaction);
+        if state == State::Spoiled || unguarded {
             let refusal = Reply::Error("EXECABORT Transaction discarded because of previous errors.".into());
             return self.write(&refusal, output);
         }
