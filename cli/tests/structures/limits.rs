@@ -5,7 +5,7 @@ use gemel::resp::encode;
 use gemel_testbed::{noise, until};
 use serde_json::json;
 use std::io::{ErrorKind, Read, Write};
-use std::{fs, net::Shutdown};
+use std::{fs, net::Shutdown, thread, time::Duration};
 
 const MIB: usize = 1 << 20;
 
@@ -17,6 +17,14 @@ fn assert_closed(client: &mut Client) {
 fn figure(client: &mut Client, name: &str) -> usize {
     let info = client.call("INFO");
     info.as_str().unwrap().lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')?.parse().ok()).unwrap()
+}
+
+/// The bound leaves room for the pool of 256 MiB, and for the copies of it that are on their way to two facilities.
+#[track_caller]
+fn assert_connector_is_small(structure: &Structure) {
+    let status = fs::read_to_string(format!("/proc/{}/status", structure.pid(&format!("connector-{NAME}")))).unwrap();
+    let peak_kib = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB")?.trim().parse().ok());
+    assert!(peak_kib.is_some_and(|kib: usize| kib < 800 << 10), "{status}");
 }
 
 #[test]
@@ -57,6 +65,7 @@ fn an_oversized_or_malformed_request_is_refused_before_its_end_and_harms_nobody(
     assert_error(client.call_words(&["WATCH", &half]), "ERR a transaction can have at most");
     assert_eq!([client.call("MULTI"), client.call("INCR n")], ["OK", "QUEUED"]);
     assert_error(client.call("EXEC"), "EXECABORT");
+    assert_error(client.call(&format!("UNSUBSCRIBE{}", " x".repeat(2000))), "ERR 'unsubscribe' takes at most");
     assert_error(client.call_words(&["EVAL", "local s = 'x' while true do s = s .. s end", "0"]), "ERR");
     assert_eq!([neighbor.call("INCR n"), neighbor.call("DBSIZE")], [13, 1]);
 }
@@ -80,9 +89,7 @@ fn a_client_that_reads_nothing_is_served_no_further_until_it_does() {
     assert_eq!(neighbor.call("EXISTS reached"), 0);
 
     // It has asked for 1,600 MiB.
-    let status = fs::read_to_string(format!("/proc/{}/status", structure.pid(&format!("connector-{NAME}")))).unwrap();
-    let peak_kib = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB")?.trim().parse().ok());
-    assert!(peak_kib.is_some_and(|kib: usize| kib < 400 << 10), "{status}");
+    assert_connector_is_small(&structure);
     drop(slow);
     until("its memory is free", || figure(&mut neighbor, "mem_clients_normal") == 0);
 }
@@ -100,4 +107,24 @@ fn clients_that_hoard_memory_are_disconnected_and_the_others_are_not() {
     assert!((0..10).any(|_| stranger.0.stream().write_all(pings.as_bytes()).is_err()));
     until("only the neighbor is left", || figure(&mut neighbor, "connected_clients") == 1);
     assert_eq!([neighbor.call("RPUSH never job"), neighbor.call("LLEN never")], [1, 1]);
+}
+
+#[test]
+fn requests_that_wait_for_the_facilities_count_against_the_pool_too() {
+    let structure = Structure::up(json!({}));
+    let (mut neighbor, request) = (structure.client(0), encode(&["SET", "k", &"v".repeat(15 * MIB)]));
+    structure.kill_both();
+    let mut writers = Vec::new();
+    while writers.len() < 40 && figure(&mut neighbor, "mem_clients_normal") <= 256 * MIB {
+        let (writer, request) = (structure.client(0), request.clone());
+        let held = figure(&mut neighbor, "mem_clients_normal");
+        writers.push(thread::spawn(move || writer.0.stream().write_all(request.as_bytes()).map(|()| writer)));
+        until("it is read", || figure(&mut neighbor, "mem_clients_normal") > (held + 15 * MIB).min(256 * MIB));
+    }
+    assert_eq!(writers.len(), 18);
+    let late = structure.client(0);
+    late.0.stream().set_write_timeout(Some(Duration::from_secs(1))).unwrap();
+    assert!(late.0.stream().write_all(request.repeat(2).as_bytes()).is_err());
+    assert!(figure(&mut neighbor, "mem_clients_normal") < 275 * MIB);
+    assert_connector_is_small(&structure);
 }

@@ -2,7 +2,7 @@
 
 use crate::listen::Connector;
 use crate::reply::error;
-use crate::request::Parser;
+use crate::request::{Parser, weight};
 use crate::roster::{ALLOWANCE_BYTES, Seat, Standing};
 use crate::session::{Session, Work};
 use crate::socket::Socket;
@@ -23,7 +23,8 @@ pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(stream: S, seat: Seat, con
     let (mut client, invalidations) = connector.structure.client();
     let session = Session::new(connector, seat.member.clone(), client.id());
     let (socket, parser, batch) = (Socket::new(stream), Parser::default(), Vec::new());
-    let mut connection = Connection { socket, parser, session, batch, seat, invalidations, seated_as_known: false };
+    let mut connection =
+        Connection { socket, parser, session, batch, working_bytes: 0, seat, invalidations, seated_as_known: false };
     if connection.converse(&mut client).await.is_ok() {
         drop((client, connection.parser, connection.session));
         connection.seat.hold(0);
@@ -37,6 +38,8 @@ struct Connection<S> {
     session: Session,
     /// Commands that have been read and not yet answered.
     batch: Vec<Command>,
+    /// The memory of those, or of the request that is being served.
+    working_bytes: usize,
     seat: Seat,
     invalidations: mpsc::Receiver<Invalidation>,
     seated_as_known: bool,
@@ -48,12 +51,19 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
         loop {
             for _ in 0..TURN {
                 let work = match self.parser.next(&mut self.socket.input, self.session.authenticated) {
-                    Ok(Some(words)) => self.session.sort(words),
+                    Ok(Some(words)) => {
+                        self.working_bytes += weight(&words);
+                        if self.working_bytes > ALLOWANCE_BYTES {
+                            self.account()?;
+                        }
+                        self.session.sort(words)
+                    }
                     Ok(None) if self.socket.ended => Work::Close(None),
                     Ok(None) => {
                         // More may be read while the replies leave, so the input is looked at again before waiting.
                         let seen_bytes = self.socket.input.len();
                         self.run_batch(client).await?;
+                        self.working_bytes = 0;
                         if self.socket.input.len() == seen_bytes && !self.socket.ended {
                             poll_fn(|context| self.poll_input(context)).await?;
                         }
@@ -63,9 +73,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
                 };
                 if self.work(work, client).await?.is_break() {
                     return self.send().await;
+                } else if self.batch.is_empty() {
+                    self.working_bytes = 0;
                 }
             }
             self.run_batch(client).await?;
+            self.working_bytes = 0;
             self.send().await?;
             tokio::task::yield_now().await;
         }
@@ -117,7 +130,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
                 } else if self.socket.ended {
                     return Poll::Pending;
                 }
-                std::task::ready!(self.socket.poll_receive(context))?;
+                std::task::ready!(self.poll_receive(context))?;
             }
         })
         .await
@@ -153,7 +166,11 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
 
     fn poll_input(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
         self.tend(context)?;
-        if self.socket.ended { Poll::Ready(Ok(())) } else { self.socket.poll_receive(context) }
+        if self.socket.ended { Poll::Ready(Ok(())) } else { self.poll_receive(context) }
+    }
+
+    fn poll_receive(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
+        if self.seat.has_room() { self.socket.poll_receive(context) } else { Poll::Pending }
     }
 
     /// Does what needs no request: sends replies and invalidations, and keeps the client within its bounds.
@@ -174,12 +191,15 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             self.session.push(invalidation, &mut self.socket.output);
             let _ = self.socket.poll_send(context)?;
         }
+        self.account()
+    }
+
+    fn account(&mut self) -> io::Result<()> {
         let known = self.session.authenticated;
         if std::mem::replace(&mut self.seated_as_known, known) != known {
             self.seat.set_authenticated(known);
         }
-        let batch_bytes = self.batch.iter().map(Command::bytes).sum::<usize>();
-        let held_bytes = self.socket.trim() + self.parser.held_bytes() + self.session.held_bytes() + batch_bytes;
+        let held_bytes = self.socket.trim() + self.parser.held_bytes() + self.session.held_bytes() + self.working_bytes;
         if known {
             self.seat.hold(held_bytes);
         } else if held_bytes > ALLOWANCE_BYTES {

@@ -118,6 +118,11 @@ impl Parser {
     }
 }
 
+/// The memory that a request's words take.
+pub fn weight(words: &[Bytes]) -> usize {
+    words.iter().map(|word| word.len() + size_of::<Bytes>()).sum()
+}
+
 /// The number on the first line after its mark, and the length of that line.
 pub fn header(input: &[u8], bad: Malformed) -> Result<Option<(i64, usize)>, Malformed> {
     match input.iter().take(MAX_HEADER_BYTES).position(|&byte| byte == b'\n') {

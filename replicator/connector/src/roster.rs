@@ -55,6 +55,12 @@ struct Mail {
     waker: Option<Waker>,
 }
 
+impl Mail {
+    fn wake(&self) {
+        self.waker.iter().for_each(Waker::wake_by_ref);
+    }
+}
+
 impl Member {
     pub fn post(&self, invalidation: Invalidation) {
         let mut mail = lock(&self.mail);
@@ -69,7 +75,7 @@ impl Member {
             }
             _ => Invalidation::Everything,
         });
-        mail.waker.iter().for_each(Waker::wake_by_ref);
+        mail.wake();
     }
 
     pub fn collect(&self) -> Option<Invalidation> {
@@ -90,7 +96,7 @@ impl Member {
     pub fn demote(&self, standing: Standing) {
         let mut mail = lock(&self.mail);
         mail.standing = mail.standing.max(standing);
-        mail.waker.iter().for_each(Waker::wake_by_ref);
+        mail.wake();
     }
 }
 
@@ -103,7 +109,8 @@ struct Rolls {
     members: BTreeMap<u64, Arc<Member>>,
     /// Those who have not authenticated.
     strangers: BTreeSet<u64>,
-    /// The bytes of those who are over their allowance.
+    /// The bytes of those who are over their allowance. One that is expelled holds them until its task ends, which
+    /// takes long if it waits for the facilities.
     holdings: BTreeMap<u64, usize>,
     held_bytes: usize,
 }
@@ -111,12 +118,34 @@ struct Rolls {
 impl Rolls {
     fn remove(&mut self, id: u64) -> Option<Arc<Member>> {
         self.strangers.remove(&id);
-        self.held_bytes -= self.holdings.remove(&id).unwrap_or(0);
         self.members.remove(&id)
     }
 
     fn expel(&mut self, id: u64) {
         self.remove(id).inspect(|member| member.demote(Standing::Expelled));
+    }
+
+    fn hold(&mut self, id: u64, bytes: usize) {
+        let was_full = self.held_bytes > POOL_BYTES;
+        self.held_bytes -= self.holdings.remove(&id).unwrap_or(0);
+        if bytes > ALLOWANCE_BYTES {
+            self.holdings.insert(id, bytes);
+            self.held_bytes += bytes;
+        }
+        if self.held_bytes > POOL_BYTES {
+            while self.staying().map(|(_, bytes)| bytes).sum::<usize>() > POOL_BYTES
+                && let Some((largest, bytes)) = self.staying().max_by_key(|(_, bytes)| *bytes)
+            {
+                tracing::warn!(client = largest, bytes, "clients hold too much memory, so the largest is disconnected");
+                self.expel(largest);
+            }
+        } else if was_full {
+            self.staying().for_each(|(id, _)| lock(&self.members[&id].mail).wake());
+        }
+    }
+
+    fn staying(&self) -> impl Iterator<Item = (u64, usize)> {
+        self.holdings.iter().map(|(&id, &bytes)| (id, bytes)).filter(|(id, _)| self.members.contains_key(id))
     }
 }
 
@@ -182,26 +211,20 @@ impl Seat {
     /// Declares what the client holds now. If that overfills the pool, whoever holds most is expelled.
     pub fn hold(&mut self, bytes: usize) {
         let counted = bytes > ALLOWANCE_BYTES;
-        if !std::mem::replace(&mut self.counted, counted) && !counted {
-            return;
+        if std::mem::replace(&mut self.counted, counted) || counted {
+            lock(&self.roster.0).hold(self.member.id, bytes);
         }
-        let (mut rolls, id) = (lock(&self.roster.0), self.member.id);
-        rolls.held_bytes -= rolls.holdings.remove(&id).unwrap_or(0);
-        if counted && rolls.members.contains_key(&id) {
-            rolls.holdings.insert(id, bytes);
-            rolls.held_bytes += bytes;
-        }
-        while rolls.held_bytes > POOL_BYTES
-            && let Some((&largest, &bytes)) = rolls.holdings.iter().max_by_key(|(_, bytes)| **bytes)
-        {
-            tracing::warn!(client = largest, bytes, "clients hold too much memory, so the largest is disconnected");
-            rolls.expel(largest);
-        }
+    }
+
+    /// Whether the client may take in more. If not, its task is woken once the expelled have freed their memory.
+    pub fn has_room(&self) -> bool {
+        !self.counted || self.roster.held_bytes() <= POOL_BYTES
     }
 }
 
 impl Drop for Seat {
     fn drop(&mut self) {
+        self.hold(0);
         lock(&self.roster.0).remove(self.member.id);
     }
 }
@@ -231,10 +254,20 @@ mod tests {
         assert!(expelled(&seats).is_empty());
         seats[2].hold(1 << 20);
         assert_eq!(expelled(&seats), [2]);
-        seats[1].hold(POOL_BYTES);
-        seats[0].hold(0);
-        seats.pop();
-        assert_eq!(roster.held_bytes(), 0);
+    }
+
+    #[test]
+    fn nobody_grows_or_is_expelled_while_the_expelled_hold_the_excess() {
+        let roster = Roster::new(0);
+        let mut seats = seats(&roster, 3);
+        seats[0].hold(POOL_BYTES);
+        seats[1].hold(1 << 20);
+        seats[1].hold(2 << 20);
+        assert_eq!(expelled(&seats), [1]);
+        assert!(!seats[1].has_room() && seats[2].has_room());
+        seats.remove(0);
+        assert!(seats[0].has_room());
+        assert_eq!(roster.held_bytes(), 2 << 20);
     }
 
     #[test]

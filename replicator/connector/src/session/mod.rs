@@ -9,7 +9,7 @@ mod verb;
 
 use crate::listen::Connector;
 use crate::reply::{OK, Reply, bulk, error, not_an_integer, quoted, wrong_arity};
-use crate::request::integer;
+use crate::request::{integer, weight};
 use crate::roster::{Member, lock};
 use bytes::{Bytes, BytesMut};
 use gemel_duplex::Client;
@@ -107,7 +107,7 @@ impl Session {
 
     /// A request for the structure.
     fn forward(&mut self, words: Vec<Bytes>) -> Work {
-        let caching = self.take_caching();
+        let (caching, bytes) = (self.take_caching(), weight(&words));
         let mut command = match Command::new(self.id, self.resp3, words) {
             Ok(command) => command,
             Err(refusal) => {
@@ -119,7 +119,7 @@ impl Session {
         command.tracked = self.tracker.as_ref().is_some_and(|tracker| tracker.tracks(caching))
             && (route == Route::Read || command.is_slow());
         match route {
-            _ if self.transaction.is_open() => Work::Task(Task::Answer(self.transaction.queue_command(command))),
+            _ if self.transaction.is_open() => Work::Task(Task::Answer(self.transaction.queue_command(command, bytes))),
             Route::Blocking { .. } => Work::Block(command),
             _ => Work::Batch(command),
         }
@@ -172,7 +172,7 @@ impl Session {
                 Ok(Reply::Text(self.connector.roster.members().iter().map(|it| identity::describe(it)).collect()))
             }
             Verb::Command | Verb::CommandCount | Verb::CommandInfo | Verb::CommandList => {
-                server::command(verb, words.get(2..).unwrap_or_default())
+                Ok(server::command(verb, words.get(2..).unwrap_or_default()))
             }
             Verb::ConfigGet => Ok(server::config(&words[2..])),
             Verb::Discard => self.transaction.discard(),

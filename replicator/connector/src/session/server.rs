@@ -2,7 +2,7 @@
 
 use super::verb::{ENTRIES, Verb, is};
 use crate::listen::Connector;
-use crate::reply::{Reply, bulk, error};
+use crate::reply::{Reply, bulk};
 use crate::request::MAX_REQUEST_BYTES;
 use crate::roster::MAX_CLIENTS;
 use bytes::Bytes;
@@ -10,7 +10,6 @@ use gemel_structure::{Report, State};
 
 /// Clients choose their commands by it.
 pub const REDIS_VERSION: &str = "7.0.15";
-const MAX_NAMES: usize = 1024;
 
 pub fn info(connector: &Connector, wanted: &[Bytes]) -> Reply {
     let Connector { config, structure, roster, .. } = connector;
@@ -111,18 +110,15 @@ impl Description {
     }
 }
 
-pub fn command(verb: Verb, names: &[Bytes]) -> Result<Reply, Reply> {
+pub fn command(verb: Verb, names: &[Bytes]) -> Reply {
     let all = Description::all();
     let named = |name: &Bytes| all.iter().find(|it| is(name, it.name)).map_or(Reply::Null, Description::reply);
-    Ok(match verb {
-        _ if names.len() > MAX_NAMES => {
-            return Err(error(format_args!("COMMAND INFO takes at most {MAX_NAMES} names")));
-        }
+    match verb {
         Verb::CommandCount => Reply::Integer(all.len() as i64),
         Verb::CommandList => Reply::Array(all.iter().map(|description| bulk(description.name)).collect()),
         _ if names.is_empty() => Reply::Array(all.iter().map(Description::reply).collect()),
         _ => Reply::Array(names.iter().map(named).collect()),
-    })
+    }
 }
 
 /// A pattern is a name, or the start of one and a star.

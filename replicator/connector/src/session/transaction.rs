@@ -2,15 +2,16 @@
 
 use super::{Session, run_one, verb::Verb};
 use crate::reply::{OK, Reply, error, items, line};
-use crate::request::MAX_REQUEST_BYTES;
+use crate::request::{MAX_REQUEST_BYTES, weight};
 use bytes::{Bytes, BytesMut};
 use gemel_duplex::Client;
 use gemel_keyspace::{Command, Watch};
 
 /// About what a queued command or a watched key costs besides its bytes.
 const OVERHEAD_BYTES: usize = 64;
-/// The connector's own commands are bounded by number, since a short one can have a long reply.
+/// The connector's own commands have bounds of their own, since a short one can have a long reply.
 const MAX_VERBS: usize = 64;
+const MAX_VERB_REPLY_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
 pub struct Transaction {
@@ -60,8 +61,8 @@ impl Transaction {
         }
     }
 
-    pub fn queue_command(&mut self, command: Command) -> Reply {
-        self.queue(command.bytes(), |it| it.commands.push(command))
+    pub fn queue_command(&mut self, command: Command, bytes: usize) -> Reply {
+        self.queue(bytes, |it| it.commands.push(command))
     }
 
     pub fn queue_verb(&mut self, verb: Verb, words: Vec<Bytes>) -> Reply {
@@ -69,8 +70,7 @@ impl Transaction {
             self.spoil();
             return error(format_args!("a transaction can have at most {MAX_VERBS} commands about the connection"));
         }
-        let bytes = words.iter().map(|word| word.len() + size_of::<Bytes>()).sum();
-        self.queue(bytes, |it| it.verbs.push((it.commands.len() + it.verbs.len(), verb, words)))
+        self.queue(weight(&words), |it| it.verbs.push((it.commands.len() + it.verbs.len(), verb, words)))
     }
 
     fn queue(&mut self, bytes: usize, push: impl FnOnce(&mut Self)) -> Reply {
@@ -138,10 +138,16 @@ impl Session {
             return output.extend_from_slice(&reply);
         };
         line(output, '*', replies.len() + verbs.len());
-        let (mut replies, mut written) = (replies.into_iter(), 0);
+        let (mut replies, mut written, mut own_bytes) = (replies.into_iter(), 0, 0);
         for (place, verb, words) in verbs {
             replies.by_ref().take(place - written).for_each(|reply| output.extend_from_slice(reply));
-            self.obey(verb, &words, client, output).await;
+            let start = output.len();
+            if own_bytes < MAX_VERB_REPLY_BYTES {
+                self.obey(verb, &words, client, output).await;
+            } else {
+                self.write(&error("not run, because the replies before it in the transaction are too long"), output);
+            }
+            own_bytes += output.len() - start;
             written = place + 1;
         }
         replies.for_each(|reply| output.extend_from_slice(reply));

@@ -3,6 +3,9 @@
 use crate::reply::{Reply, error, quoted, wrong_arity};
 use bytes::Bytes;
 
+/// Some of these commands give a reply for each word, and other clients wait meanwhile.
+const MAX_WORDS: usize = 1024;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verb {
     Auth,
@@ -103,6 +106,9 @@ impl Verb {
         let Some(entry) = ENTRIES.iter().find(|entry| is(&words[0], entry.0)) else { return Ok(None) };
         match (&entry.2, words.get(1)) {
             _ if !entry.fits(words) => Err(wrong_arity(entry.0)),
+            _ if words.len() > MAX_WORDS && entry.0 != "watch" => {
+                Err(error(format_args!("'{}' takes at most {MAX_WORDS} words", entry.0)))
+            }
             (Meaning::Verb(verb), _) => Ok(Some(*verb)),
             // The only family whose arity lets it stand alone.
             (Meaning::Family(_), None) => Ok(Some(Verb::Command)),
