@@ -19,7 +19,7 @@ enum Step {
 }
 
 /// An object's status as the next supervisor would find it.
-fn stored(local: &Local, path: &str) -> Value {
+pub fn stored(local: &Local, path: &str) -> Value {
     let file = fs::read(local.path().join(format!("objects/{path}.json"))).unwrap();
     serde_json::from_slice::<Value>(&file).unwrap()["status"].take()
 }

@@ -1,5 +1,6 @@
 //! How structures are run, failed over, lost and swapped. What their clients may rely on has tests of its own.
 
+use crate::atomic::stored;
 use crate::local::Local;
 use crate::steps::{group, is_alive, object, pair, plan, with};
 use gemel_testbed::until;
@@ -31,7 +32,8 @@ impl Local {
         let (host, port) = status["endpoints"][connector].as_str().unwrap().split_once(':').unwrap();
         assert_eq!(host, "127.0.0.1");
         let mut cli = Command::new("redis-cli");
-        cli.args(["-h", host, "-p", port]).args(command).envs(password.map(|password| ("REDISCLI_AUTH", password)));
+        cli.args(["-h", host, "-p", port]).args(command).env_remove("REDISCLI_AUTH");
+        cli.envs(password.map(|password| ("REDISCLI_AUTH", password)));
         let output = cli.output().expect("redis-cli is installed");
         String::from_utf8([output.stdout, output.stderr].concat()).unwrap().trim().into()
     }
@@ -218,6 +220,30 @@ fn a_plan_of_structures_alone_swaps_and_a_mark_without_a_plan_is_backed_out() {
     assert_eq!(local.status("dxs", "jobs")["record"]["swap"], Value::Null);
     local.run(&["swap", "plan", "--to", "east"]);
     local.await_place("Duplex", "east");
+}
+
+#[test]
+fn the_next_supervisor_finishes_a_swap_with_a_structure_before_or_after_its_decision() {
+    let members = with(plan("plan", &["bank"]), "structures", json!(["jobs"]));
+    let local = Local::duplex(&[group("bank"), pair("data", "bank"), structure("jobs"), members]);
+    for (path, step) in [("duplexedstructures/jobs", "/record/swap"), ("swapplans/plan", "/attempt/decision")] {
+        local.wait("sp", "plan", "Ready");
+        let before = local.status("sp", "plan");
+        let to = if before["activeSite"] == "east" { "west" } else { "east" };
+        let (mut swap, supervisor) = (local.spawn(&["swap", "plan", "--to", to]), local.pid("supervisor"));
+        // A step lasts milliseconds. The command ends by its own timeout at the latest.
+        while !stored(&local, path).pointer(step).is_some_and(Value::is_object) && swap.try_wait().unwrap().is_none() {}
+        local.signal(supervisor, Signal::KILL);
+        until("the supervisor has ended", || !is_alive(supervisor));
+        local.run(&["up"]);
+        swap.wait().unwrap();
+        local.wait("sp", "plan", "Ready");
+
+        let (last, status) = (local.status("sp", "plan")["lastSwap"].take(), local.status("dxs", "jobs"));
+        let site = if last["outcome"] == "Committed" { &last["to"] } else { &last["from"] };
+        assert_eq!([&local.status("cg", "bank")["activeSite"], &status["activeSite"]], [site; 2], "{last}");
+        assert!(last["id"] != before["lastSwap"]["id"] && status["record"]["swap"].is_null(), "{last}");
+    }
 }
 
 #[test]
