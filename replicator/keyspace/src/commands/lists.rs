@@ -252,6 +252,9 @@ fn ltrim(run: &mut Run, args: &[Bytes]) -> Outcome {
     let kept = number::span(start, stop, length);
     if kept.is_empty() {
         run.remove(key)?;
+    } else if kept.len() == length {
+        // Redis counts this as a write, which WATCH must see.
+        run.edit(key, Change::Splice { at: 0, remove: 0, insert: Vec::new() })?;
     } else if let Some(old) = run.list(key)?.filter(|_| kept.len() < length / 4) {
         // Writing the little that stays is less work than removing the rest.
         run.budget.elements(2 * kept.len())?;
