@@ -21,6 +21,16 @@ pub struct Cluster {
     namespace: String,
 }
 
+/// The API server at this address does not know a kind.
+#[derive(Debug)]
+struct NoSuchKind(String);
+
+impl std::fmt::Display for NoSuchKind {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Gemel is not installed in the cluster at {}, or is too old for this command", self.0)
+    }
+}
+
 impl Cluster {
     /// Without a file or a context it also works inside a pod.
     pub async fn connect(
@@ -60,7 +70,7 @@ impl Cluster {
             // A missing object is named in the details. A missing kind is not.
             Err(kube::Error::Api(status)) if status.code == 404 => match status.details {
                 Some(details) if !details.name.is_empty() => Ok(None),
-                _ => Err(anyhow!("Gemel is not installed in the cluster at {}", self.server)),
+                _ => Err(anyhow::Error::msg(NoSuchKind(self.server.clone()))),
             },
             Err(error @ kube::Error::Api(_)) => Err(anyhow!(describe(&error))),
             Err(error) => Err(anyhow!("{}: {}", self.server, describe(&error))),
@@ -88,7 +98,13 @@ impl Backend for Cluster {
     }
 
     async fn list(&self, kind: KindName) -> Result<Vec<Value>> {
-        let list = self.call(self.path(kind).list(&ListParams::default())).await?;
+        let list = match self.call(self.path(kind).list(&ListParams::default())).await {
+            // An installation from before structures has the other kinds, and no structure.
+            Err(error) if kind == KindName::DuplexedStructure && error.is::<NoSuchKind>() => {
+                self.call(self.path(KindName::SwapPlan).list(&ListParams::default().limit(1))).await.map(|_| None)?
+            }
+            list => list?,
+        };
         let Some(Value::Array(items)) = list.map(|mut list| list["items"].take()) else { return Ok(Vec::new()) };
         Ok(items.into_iter().map(tidy).collect())
     }

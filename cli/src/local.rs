@@ -4,7 +4,7 @@ use crate::args::{LinkCommand, LocalCommand, SiteCommand};
 use crate::{backend::Backend, down, manifests, up, wait};
 use anyhow::{Context, Result, ensure};
 use gemel_crds::{ConsistencyGroup, DuplexedStructure, Kind, KindName, Loss, Object, PROTECTED, Span};
-use gemel_operator::local::{Dir, Request, call};
+use gemel_operator::local::{Dir, Error, Request, call};
 use serde_json::{Map, Value, json};
 use std::{path::Path, time::Duration, time::Instant};
 
@@ -138,9 +138,12 @@ impl Backend for Local {
     }
 
     async fn list(&self, kind: KindName) -> Result<Vec<Value>> {
-        match self.call(Request::List(kind)).await? {
-            Value::Array(objects) => Ok(objects),
-            _ => anyhow::bail!("the supervisor's answer is not a list"),
+        match call(&self.dir, &Request::List(kind)).await {
+            Ok(Value::Array(objects)) => Ok(objects),
+            Ok(_) => anyhow::bail!("the supervisor's answer is not a list"),
+            // Only a supervisor that is older than the kind refuses to list it.
+            Err(Error::Refused(why)) if why.contains("unknown variant") => Ok(Vec::new()),
+            Err(error) => Err(error.into()),
         }
     }
 

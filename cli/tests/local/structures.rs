@@ -129,6 +129,20 @@ fn a_site_that_was_left_behind_leads_only_by_force_and_then_empty() {
 }
 
 #[test]
+fn a_log_that_was_left_behind_does_not_lead_a_structure_that_is_made_anew() {
+    let local = Local::duplex(&[durable("jobs")]);
+    assert_eq!(local.redis(&["RPUSH", "queue", "first"]), "1");
+    local.run(&["site", "kill", "west"]);
+    assert_eq!(local.redis(&["LPOP", "queue"]), "first");
+    local.run(&["delete", "dxs", "jobs"]);
+    std::fs::remove_dir_all(local.path().join("sites/east/structures/jobs")).unwrap();
+    local.run(&["site", "start", "west"]);
+    local.up_with(&[durable("jobs")]);
+    assert_eq!(local.redis(&["LLEN", "queue"]), "0");
+    assert!(local.path().join("sites/west/structures/jobs.behind").exists());
+}
+
+#[test]
 fn storage_outlives_a_stop_and_the_object_unless_it_is_to_be_deleted() {
     let local = Local::duplex(&[durable("jobs")]);
     let password = local.run(&["password", "jobs"]);

@@ -239,3 +239,17 @@ pub(super) fn remove(path: &Path) -> Result<(), Error> {
         removed => removed.and_then(|()| sync_parent(path)).map_err(at(path)),
     }
 }
+
+/// Durably removes a folder with all that it holds, if it is there.
+pub(super) fn remove_folder(path: &Path) -> Result<(), Error> {
+    match path.exists() {
+        true => fs::remove_dir_all(path).and_then(|()| sync_parent(path)).map_err(at(path)),
+        false => Ok(()),
+    }
+}
+
+/// Durably renames a folder within its parent, in place of any that has the new name.
+pub(super) fn move_folder(path: &Path, to: &Path) -> Result<(), Error> {
+    remove_folder(to)?;
+    fs::rename(path, to).and_then(|()| sync_parent(to)).map_err(at(path))
+}

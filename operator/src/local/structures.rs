@@ -2,11 +2,11 @@
 
 use super::children::{Children, Recipe};
 use super::wiring::{CONNECTOR, Structure};
-use super::{Dir, Error, NAMESPACE, OPERATOR, Wiring, at, dir};
+use super::{Dir, Error, NAMESPACE, OPERATOR, Wiring, dir};
 use crate::{Obstacle, StructureSurroundings, password};
 use gemel_crds::{Auth, DuplexedStructure, Object, PASSWORD_KEY, ReclaimPolicy};
 use gemel_net::{Authority, Identity, Role};
-use gemel_structure::{ConnectorConfig, FacilityConfig};
+use gemel_structure::{ConnectorConfig, FacilityConfig, Record};
 use kube::ResourceExt;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -137,10 +137,17 @@ pub fn surroundings(structure: &DuplexedStructure, wiring: &Wiring, children: &m
 
 /// Removes the files that end with a deleted structure, once its processes have.
 pub fn clear_up(dir: &Dir, structure: &DuplexedStructure) -> Result<(), Error> {
-    let mut folders = vec![dir.secret(&password_secret(structure))];
-    if structure.spec.storage.as_ref().is_some_and(|storage| storage.reclaim_policy == ReclaimPolicy::Delete) {
-        folders.extend(structure.spec.site_names().map(|site| dir.structure_log(site, &structure.name_any())));
+    dir::remove_folder(&dir.secret(&password_secret(structure)))?;
+    let Some(storage) = &structure.spec.storage else { return Ok(()) };
+    for site in structure.spec.site_names() {
+        let log = dir.structure_log(site, &structure.name_any());
+        let behind = |record: &Record| record.lost || (record.standby == site && record.standby_instance.is_none());
+        if storage.reclaim_policy == ReclaimPolicy::Delete {
+            dir::remove_folder(&log)?;
+        } else if structure.record().is_some_and(behind) && log.exists() {
+            // Only the record knows that this log must never lead, and the record is about to go.
+            dir::move_folder(&log, &log.with_extension("behind"))?;
+        }
     }
-    let mut present = folders.iter().filter(|folder| folder.exists());
-    present.try_for_each(|folder| std::fs::remove_dir_all(folder).map_err(at(folder)))
+    Ok(())
 }

@@ -7,7 +7,7 @@ use super::Now;
 use super::conditions::{Verdict, condition};
 use crate::{Obstacle, StructureSurroundings};
 use gemel_crds::{DuplexedStructure, PROTECTED, READY, StructureStatus, SwapPlan, Usage};
-use gemel_structure::{Orders, Phase, Record, Refusal, Reports};
+use gemel_structure::{Orders, Phase, Record, Refusal, Reports, State};
 use kube::ResourceExt;
 
 /// All that is known of one structure.
@@ -28,6 +28,15 @@ impl<'a> Watched<'a> {
 
     fn remembers(&self, request: &str) -> bool {
         self.structure.status.iter().flat_map(|status| &status.recent_requests).any(|id| id == request)
+    }
+
+    /// Whether connectors reach every site that a write needs, which in Duplex is both.
+    fn is_reached(&self, record: &Record) -> Result<(), Obstacle> {
+        let duplexed = self.reports.of(&record.active).is_some_and(|it| matches!(it.state, State::Duplexed { .. }));
+        let mut needed = self.reports.0.iter().filter(|report| duplexed || report.site == record.active);
+        needed.find(|report| report.connectors == 0).map_or(Ok(()), |report| {
+            Err(Obstacle::new("NoConnector", format!("no connector reaches site {}", report.site)))
+        })
     }
 
     fn explain(&self, why: &Refusal) -> Obstacle {
@@ -68,7 +77,8 @@ pub fn status(seen: Watched, plans: &[&SwapPlan], home: Option<&str>, now: Now) 
         None => Record::found(structure.spec.site_names(), reports),
         Some(record) => {
             let stepped = member::step(seen, record, plans, &mut next.recent_requests);
-            let aligned = || record.hand_over(reports).ok().filter(|_| home == Some(&record.standby));
+            let astray = home == Some(&record.standby) && seen.is_reached(record).is_ok();
+            let aligned = || record.hand_over(reports).ok().filter(|_| astray);
             Ok(repaired(seen, record).or(stepped).or_else(aligned).unwrap_or_else(|| record.clone()))
         }
     };
@@ -120,10 +130,7 @@ fn ready(seen: Watched, record: &Record) -> Verdict {
     record.service(seen.reports).map_err(|why| seen.explain(&why))?;
     match &seen.around.connectors {
         Some(obstacle) => Err(obstacle.clone()),
-        None if seen.reports.of(&record.active).is_none_or(|active| active.connectors == 0) => {
-            Err(Obstacle::new("NoConnector", format!("no connector has reached site {}", record.active)))
-        }
-        None => Ok(format!("site {} serves", record.active)),
+        None => seen.is_reached(record).map(|()| format!("site {} serves", record.active)),
     }
 }
 

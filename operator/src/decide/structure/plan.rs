@@ -34,14 +34,17 @@ fn own<'a>(scope: &Scope<'a>, name: &String) -> Result<(Watched<'a>, &'a Record)
 }
 
 fn hindrance(seen: Watched, why: &Refusal) -> Hindrance {
-    let Obstacle { reason, message } = seen.explain(why);
-    let message = format!("structure {}: {message}", seen.structure.name_any());
-    Hindrance { may_pass: !matches!(why, Refusal::Lost | Refusal::Fault(..)), ..lasting(&reason, message) }
+    Hindrance { may_pass: !matches!(why, Refusal::Lost | Refusal::Fault(..)), ..passing(seen, seen.explain(why)) }
+}
+
+fn passing(seen: Watched, Obstacle { reason, message }: Obstacle) -> Hindrance {
+    Hindrance { may_pass: true, ..lasting(&reason, format!("structure {}: {message}", seen.structure.name_any())) }
 }
 
 /// The structure as a member of a swap to its standby, if it could be marked now.
 fn enlist((seen, record): (Watched, &Record)) -> Result<StructureMember, Hindrance> {
     record.mark(Default::default(), seen.reports).map_err(|why| hindrance(seen, &why))?;
+    seen.is_reached(record).map_err(|obstacle| passing(seen, obstacle))?;
     Ok(StructureMember {
         structure: seen.structure.name_any(),
         uid: seen.structure.uid().unwrap_or_default(),

@@ -149,6 +149,24 @@ fn a_structure_that_cannot_move_holds_up_a_planned_swap_and_says_why() {
 }
 
 #[test]
+fn a_site_that_no_connector_reaches_stops_writes_and_is_not_moved_to() {
+    let mut scene = duplex(&["Sync"], 1);
+    scene.structures[0].reports.iter_mut().for_each(|report| report.connectors = (report.site == EAST).into());
+    assert_eq!(standing(&mut scene), (Phase::Duplex, ["NoConnector", PROTECTED]));
+    scene.ask("one", WEST, false);
+    assert_eq!(scene.finish().message, "structure s0: no connector reaches site west");
+
+    scene.structures[0].lose(EAST);
+    scene.structures[0].start(EAST);
+    scene.structures[0].reports.iter_mut().for_each(|report| report.connectors = (report.site == WEST).into());
+    assert_eq!(standing(&mut scene).0, Phase::Duplex);
+    assert_eq!(sites(&scene), [EAST, WEST]);
+    scene.structures[0].reports.iter_mut().for_each(|report| report.connectors = 1);
+    assert_eq!(standing(&mut scene).1, [READY, PROTECTED]);
+    assert_eq!(sites(&scene), [EAST; 2]);
+}
+
+#[test]
 fn a_no_from_a_group_leaves_the_structures_where_they_were() {
     let mut scene = duplex(&["Sync"], 1);
     scene.ask("one", WEST, false);
