@@ -74,9 +74,10 @@ pub enum ToFacility {
         ticket: u64,
         question: Question,
     },
-    /// Queues a blocking command, or ends its turn. The lowest `since` is first.
+    /// Queues a blocking command, or ends its turn. It keeps the place that any primary has given it.
     Wait {
-        since: u64,
+        ticket: u64,
+        since: Option<u64>,
         command: Command,
     },
     Leave {
@@ -135,9 +136,12 @@ pub enum ToConnector {
         ticket: u64,
         answer: Answer,
     },
-    /// The blocking command cannot be answered yet.
+    /// The blocking command's place. The lowest `since` is first.
     Queued {
+        ticket: u64,
         client: u64,
+        since: u64,
+        is_ready: bool,
     },
     /// The blocking command is to be run now.
     Turn {
@@ -213,7 +217,7 @@ wire_enum!(ToFacility {
     0 => Submit(submit),
     1 => Forget(round),
     2 => Query { ticket, question },
-    3 => Wait { since, command },
+    3 => Wait { ticket, since, command },
     4 => Leave { client },
     5 => Gone { client },
     6 => ChoreDone,
@@ -226,7 +230,7 @@ wire_enum!(ToConnector {
     1 => Report(json),
     2 => Verdict { term, round, verdict },
     3 => Answer { ticket, answer },
-    4 => Queued { client },
+    4 => Queued { ticket, client, since, is_ready },
     5 => Turn { client },
     6 => Invalidate { client, what },
     7 => Chore(command),

@@ -87,7 +87,9 @@ struct Session {
 }
 
 struct Waiter {
-    since: u64,
+    since: Option<u64>,
+    /// Tells this wait from the client's last, and orders those that have no place yet.
+    ticket: u64,
     command: Command,
     notices: mpsc::Sender<Notice>,
 }
@@ -224,11 +226,13 @@ impl Hub {
             }
             Request::Wait { command, notices } => {
                 let client = command.client.number;
-                let since = self.waiters.get(&client).map(|it| it.since).unwrap_or_else(|| self.sequence.next());
+                let (since, ticket) =
+                    self.waiters.get(&client).map_or((None, self.tickets), |it| (it.since, it.ticket));
+                self.tickets += 1;
                 if !self.waiters_are_parked {
-                    self.tell_primary(ToFacility::Wait { since, command: command.clone() });
+                    self.tell_primary(ToFacility::Wait { ticket, since, command: command.clone() });
                 }
-                self.waiters.insert(client, Waiter { since, command, notices });
+                self.waiters.insert(client, Waiter { since, ticket, command, notices });
             }
             Request::Leave { client } => {
                 if self.waiters.remove(&client).is_some() {
@@ -242,13 +246,7 @@ impl Hub {
         match message {
             ToConnector::View { view, clock_ms } => {
                 if view.term.is_some() {
-                    let offset_micros = (clock_ms * MILLISECOND) as i64 - self.sequence.now as i64;
-                    // Those who came before the clock was known would otherwise be ahead of everybody.
-                    if std::mem::replace(&mut self.sequence.offset_micros, offset_micros) == 0 {
-                        self.waiters
-                            .values_mut()
-                            .for_each(|it| it.since = it.since.saturating_add_signed(offset_micros));
-                    }
+                    self.sequence.offset_micros = (clock_ms * MILLISECOND) as i64 - self.sequence.now as i64;
                 }
                 self.views[side] = Some(view);
                 self.reroute();
@@ -262,7 +260,15 @@ impl Hub {
                     self.answer(query.caller, Ok(answer));
                 }
             }
-            ToConnector::Queued { client } => self.notify(client, Notice::Queued),
+            ToConnector::Queued { ticket, client, since, is_ready } => {
+                let Some(waiter) = self.waiters.get_mut(&client).filter(|waiter| waiter.ticket == ticket) else {
+                    return;
+                };
+                waiter.since = Some(since);
+                if !is_ready {
+                    self.notify(client, Notice::Queued);
+                }
+            }
             ToConnector::Turn { client } => self.notify(client, Notice::Turn),
             ToConnector::Invalidate { client, what } => {
                 if let Some(session) = self.sessions.get(&client) {
@@ -300,8 +306,12 @@ impl Hub {
     fn queue_waiters(&mut self) {
         let Some((side, _)) = self.route.primary.filter(|_| !self.waiters_are_parked) else { return };
         let mut waiters: Vec<_> = self.waiters.values().collect();
-        waiters.sort_by_key(|waiter| waiter.since);
-        let waits = waiters.into_iter().map(|it| ToFacility::Wait { since: it.since, command: it.command.clone() });
+        waiters.sort_by_key(|waiter| (waiter.since.unwrap_or(u64::MAX), waiter.ticket));
+        let waits = waiters.into_iter().map(|it| ToFacility::Wait {
+            ticket: it.ticket,
+            since: it.since,
+            command: it.command.clone(),
+        });
         self.out.extend(waits.map(|message| (side, message)));
     }
 

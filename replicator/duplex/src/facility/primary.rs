@@ -18,6 +18,8 @@ pub struct Primary {
     pub reign: u64,
     watchers: Watchers,
     waiters: Waiters,
+    /// The last place that was given to a waiter.
+    last_since: u64,
     next_expiry_at: Micros,
     swept_at: Micros,
     /// Since when each connector is missed whose clients hold something.
@@ -27,7 +29,15 @@ pub struct Primary {
 impl Primary {
     pub fn new(reign: u64, awake: Micros) -> Self {
         let (watchers, waiters) = Default::default();
-        Self { reign, watchers, waiters, next_expiry_at: awake, swept_at: awake, absent: BTreeMap::new() }
+        Self {
+            reign,
+            watchers,
+            waiters,
+            last_since: 0,
+            next_expiry_at: awake,
+            swept_at: awake,
+            absent: BTreeMap::new(),
+        }
     }
 }
 
@@ -41,16 +51,16 @@ impl Facility {
                 let answer = self.answer(connector, question);
                 self.tell(connector, ToConnector::Answer { ticket, answer });
             }
-            ToFacility::Wait { since, command } => {
+            ToFacility::Wait { ticket, since, command } => {
                 let (client, now_ms) = (command.client.number, self.clock.millis());
                 let is_ready = self.instance.keyspace.ready(&command, now_ms);
-                if !is_ready {
-                    // One that would only get an error has nothing to wait for.
-                    if self.instance.keyspace.read(&command, now_ms).is_some() {
-                        return self.tell(connector, ToConnector::Turn { client });
-                    }
-                    self.tell(connector, ToConnector::Queued { client });
+                // One that would only get an error has nothing to wait for.
+                if !is_ready && self.instance.keyspace.read(&command, now_ms).is_some() {
+                    return self.tell(connector, ToConnector::Turn { client });
                 }
+                let since = since.unwrap_or((now_ms * MILLISECOND).max(primary.last_since + 1));
+                primary.last_since = primary.last_since.max(since);
+                self.tell(connector, ToConnector::Queued { ticket, client, since, is_ready });
                 let keys = self.primary.as_mut().map(|primary| primary.waiters.wait(since, command, is_ready));
                 self.wake(keys.unwrap_or_default());
             }
