@@ -19,13 +19,10 @@ impl<'a> Bank<'a> {
     /// The same, with a pod that prefers another zone.
     pub fn open_in(namespace: &'a Namespace<'a>, zone: &str) -> Self {
         namespace.kubectl(&["apply", "-f", &repository("manifests/examples/bank.yaml")]).run();
-        let example = repository("manifests/examples/postgres.yaml");
-        let mut postgres = namespace.kubectl(&["create", "--dry-run=client", "-f", &example]).json();
+        let mut postgres = namespace.example("postgres.yaml");
         let pod = &mut postgres["spec"]["template"]["spec"];
         pod["containers"][0]["image"] = json!(manifest::IMAGE);
-        let here = json!({"key": "topology.kubernetes.io/zone", "operator": "In", "values": [zone]});
-        pod["affinity"]["nodeAffinity"]["preferredDuringSchedulingIgnoredDuringExecution"] =
-            json!([{"weight": 100, "preference": {"matchExpressions": [here]}}]);
+        manifest::prefer(pod, "topology.kubernetes.io/zone", json!([zone]));
         namespace.apply(&[postgres]);
 
         let bank = Self { namespace };
@@ -51,6 +48,21 @@ impl<'a> Bank<'a> {
 
     pub fn node(&self) -> String {
         self.namespace.field(&format!("pod/{POD}"), ".spec.nodeName")
+    }
+
+    /// Waits until PostgreSQL takes connections in `zone`.
+    #[track_caller]
+    pub fn wait_in(&self, zone: &str) {
+        self.namespace.wait_for_pod_on(POD, &self.namespace.cluster.zone(zone));
+        eventually("PostgreSQL to take connections", || self.sql("select 1").attempt());
+    }
+
+    /// Changes the group's mode, and waits until it is Protected in that one.
+    #[track_caller]
+    pub fn set_mode(&self, mode: &str) {
+        self.namespace.patch("consistencygroup/bank", json!({"spec": {"mode": mode}}));
+        self.namespace.wait_for_field("consistencygroup/bank", ".status.record.mode", mode);
+        self.namespace.wait("consistencygroup/bank", "Protected");
     }
 
     /// Starts pgbench, and returns once it commits.

@@ -92,6 +92,27 @@ impl Cluster {
         Undo::new([Program::new(&["docker", "unpause", node])])
     }
 
+    /// Drops, without a word to either end, all packets of the connections that the operators have to the API server.
+    pub fn drop_watches(&self) -> Undo {
+        let script = r#"ports=$(conntrack --dump --proto tcp --orig-src "$1" --dport 443 --state ESTABLISHED |
+                awk '{ sub("sport=", "", $7); print $7 }')
+            test -n "$ports"
+            for port in $ports; do
+                iptables --table mangle --insert FORWARD --protocol tcp --source "$1" --sport "$port" --jump DROP
+                iptables --table mangle --insert FORWARD --protocol tcp --destination "$1" --dport "$port" --jump DROP
+            done"#;
+        let places = "-o=jsonpath={range .items[*]}{.spec.nodeName} {.status.podIP},{end}";
+        let places = system(&["get", "pods", "-l", "app.kubernetes.io/component=operator", places]).run();
+        let places: Vec<_> = places.split(',').filter_map(|place| place.split_once(' ')).collect();
+        let undo = Undo::new(
+            places.iter().map(|(node, _)| self.on_node(node, "iptables --table mangle --flush FORWARD", &[])),
+        );
+        for (node, address) in places {
+            self.on_node(node, script, &[address]).run();
+        }
+        undo
+    }
+
     /// Kills every process of a zone's nodes.
     pub fn kill_zone(&self, zone: &str) -> Undo {
         self.kill(self.zone(zone))
@@ -105,8 +126,10 @@ impl Cluster {
         });
         let nodes: Vec<_> = nodes.iter().map(String::as_str).collect();
         let starts = nodes.iter().map(|node| Program::new(&["docker", "start", node]));
-        let ready = Program::new(&["kubectl", "wait", "nodes", "--all", "--for=condition=Ready", &timeout_flag()]);
-        let undo = Undo::new(starts.chain([ready]));
+        let wait = |what: &[&str]| Program::new(&["kubectl", "wait", &timeout_flag()]).args(what);
+        // A node whose object was deleted makes a new one.
+        let registered = nodes.iter().map(|node| wait(&["node", node, "--for=create"]));
+        let undo = Undo::new(starts.chain(registered).chain([wait(&["nodes", "--all", "--for=condition=Ready"])]));
         Program::new(&["docker", "kill"]).args(&nodes).run();
         undo
     }

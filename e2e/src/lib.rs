@@ -3,15 +3,18 @@
 //! Every test is `#[ignore]`d, because it needs a kind cluster with our images in it. `e2e/run` makes one and runs them.
 
 mod bank;
+mod client;
 mod cluster;
 mod forward;
 pub mod manifest;
 mod namespace;
+mod plan;
 mod program;
 mod wait;
 mod writer;
 
 pub use bank::{Bank, Load};
+pub use client::{Client, Counter};
 pub use cluster::{Cluster, Undo};
 pub use forward::Forward;
 pub use namespace::Namespace;

@@ -2,21 +2,28 @@
 
 use serde_json::{Value, json};
 
-/// Debian's PostgreSQL. Its shell and coreutils serve the other tests too.
+/// Debian's PostgreSQL. Its shell, coreutils and Redis clients serve the other tests too.
 pub const IMAGE: &str = "gemel-e2e-postgres:e2e";
 
 fn object(kind: &str, name: &str, spec: Value) -> Value {
     json!({"apiVersion": "gemel.dev/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec})
 }
 
+fn sites() -> [Value; 2] {
+    ["east", "west"].map(|zone| json!({"name": zone, "nodeSelector": {"topology.kubernetes.io/zone": zone}}))
+}
+
+/// A structure in memory that starts in the east. A busy machine must not pass for a broken link.
+pub fn structure(name: &str, type_: &str) -> Value {
+    object("DuplexedStructure", name, json!({"type": type_, "size": "8Mi", "sites": sites(), "breakAfter": "1s"}))
+}
+
 /// A Sync group that starts in the east, with a small journal.
 pub fn group(name: &str) -> Value {
-    let sites =
-        ["east", "west"].map(|zone| json!({"name": zone, "nodeSelector": {"topology.kubernetes.io/zone": zone}}));
     object(
         "ConsistencyGroup",
         name,
-        json!({"sites": sites, "journal": {"size": "64Mi"}, "resync": {"reserve": "64Mi"}}),
+        json!({"sites": sites(), "journal": {"size": "64Mi"}, "resync": {"reserve": "64Mi"}}),
     )
 }
 
@@ -51,4 +58,11 @@ pub fn pod(name: &str, claims: &[&str], script: &str) -> Value {
 /// A pod that waits for commands.
 pub fn idle_pod(name: &str, claims: &[&str]) -> Value {
     pod(name, claims, "sleep infinity & wait")
+}
+
+/// Makes a pod's spec prefer the nodes whose label has one of these values.
+pub(crate) fn prefer(pod: &mut Value, label: &str, values: Value) {
+    let here = json!({"key": label, "operator": "In", "values": values});
+    pod["affinity"]["nodeAffinity"]["preferredDuringSchedulingIgnoredDuringExecution"] =
+        json!([{"weight": 100, "preference": {"matchExpressions": [here]}}]);
 }

@@ -25,6 +25,16 @@ impl<'a> Namespace<'a> {
         self.kubectl(&["wait", "serviceaccount/default", "--for=create", &timeout_flag()]).run();
     }
 
+    /// Enforces the restricted Pod Security level.
+    pub fn restrict(&self) {
+        self.kubectl(&["label", "namespace", &self.name, "pod-security.kubernetes.io/enforce=restricted"]).run();
+    }
+
+    /// The one object in a file of `manifests/examples`.
+    pub fn example(&self, file: &str) -> Value {
+        self.kubectl(&["create", "--dry-run=client", "-f", &repository(&format!("manifests/examples/{file}"))]).json()
+    }
+
     /// Returns when it is gone.
     pub fn delete(&self) {
         Program::new(&["kubectl", "delete", "namespace", &self.name, &timeout_flag()]).run();
@@ -96,6 +106,15 @@ impl<'a> Namespace<'a> {
         self.wait_for_field(&format!("volumepair/{pair}"), ".status.attachment", "");
     }
 
+    /// Waits until a pod of this name has been put on one of `nodes`.
+    #[track_caller]
+    pub fn wait_for_pod_on(&self, pod: &str, nodes: &[String]) {
+        eventually(&format!("{pod} to be on one of {nodes:?}"), || {
+            let node = self.kubectl(&["get", "pod", pod, "-o=jsonpath={.spec.nodeName}"]).attempt()?;
+            ensure(nodes.contains(&node), node)
+        });
+    }
+
     pub fn shell(&self, pod: &str, script: &str) -> Program {
         self.kubectl(&["exec", pod, "--", "bash", "-euo", "pipefail", "-c", script])
     }
@@ -117,21 +136,6 @@ impl<'a> Namespace<'a> {
         })
     }
 
-    /// Swaps the group of this name by the plan of this name, and returns the pause in milliseconds.
-    #[track_caller]
-    pub fn swap(&self, name: &str, site: &str) -> u64 {
-        let plan = format!("swapplan/{name}");
-        self.kubectl(&["wait", &plan, "--for=condition=Ready", &timeout_flag()]).run();
-        self.gemel(&["swap", name, "--to", site]).run();
-        let swap = self.get(&plan)["status"]["lastSwap"].take();
-        assert_eq!(
-            [&swap["outcome"], &swap["to"], &swap["lostWrites"]],
-            [&json!("Committed"), &json!(site), &json!(0)]
-        );
-        assert_eq!(self.field(&format!("consistencygroup/{name}"), ".status.activeSite"), site);
-        swap["pauseMillis"].as_u64().expect("lastSwap.pauseMillis is a number")
-    }
-
     /// Waits until the group is Protected, and compares its copies.
     #[track_caller]
     pub fn verify(&self, group: &str) {
@@ -148,7 +152,7 @@ impl<'a> Namespace<'a> {
 
     /// In this order no I/O has to time out, as it does when the namespace is deleted under an application.
     fn stop(&self) {
-        self.kubectl(&["delete", "statefulsets,deployments", "--all"]).run();
+        self.kubectl(&["delete", "statefulsets,deployments", "-l", "!gemel.dev/role"]).run();
         self.kubectl(&["delete", "pods", "-l", "!gemel.dev/role", &timeout_flag()]).run();
         self.kubectl(&["delete", "consistencygroups", "--all", &timeout_flag()]).run();
     }

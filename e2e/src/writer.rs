@@ -1,7 +1,7 @@
 //! A small application: it appends the next number to a file and syncs it, again and again, and ends at any error.
 
 use crate::{Failure, Namespace, ensure, eventually, manifest};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 /// A running pod of [`Writer::pod`].
 pub struct Writer<'a> {
@@ -19,6 +19,17 @@ impl<'a> Writer<'a> {
              while true; do n=$((n + 1)); echo $n >>numbers; sync numbers; echo $n; sleep 0.1; done"
         );
         manifest::pod(name, &[claim], &script)
+    }
+
+    /// Keeps the pod `NAME-0`, on one of `nodes` while it can.
+    pub fn stateful_set(name: &str, claim: &str, nodes: &[String]) -> Value {
+        let mut pod = Self::pod(name, claim)["spec"].take();
+        pod["restartPolicy"] = json!("Always");
+        manifest::prefer(&mut pod, "kubernetes.io/hostname", json!(nodes));
+        json!({"apiVersion": "apps/v1", "kind": "StatefulSet", "metadata": {"name": name}, "spec": {
+            "selector": {"matchLabels": {"app": name}},
+            "template": {"metadata": {"labels": {"app": name}}, "spec": pod},
+        }})
     }
 
     #[track_caller]

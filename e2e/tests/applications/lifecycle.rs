@@ -12,6 +12,8 @@ fn a_pair_joins_and_leaves_a_group_in_use() {
     namespace.apply(&[group("disks"), pair("first", "disks"), plan("disks")]);
     let first = Writer::start(&namespace, "first", "first");
     let volumes = namespace.volumes().len();
+    // The restarts that a new pair costs must not pass for the loss of a site.
+    namespace.arm("disks", json!({"after": "5s"}));
 
     let mut added = pair("second", "disks");
     added["spec"]["reclaimPolicy"] = json!("Delete");
@@ -32,6 +34,7 @@ fn a_pair_joins_and_leaves_a_group_in_use() {
     namespace.swap("disks", "east");
     first.goes_on();
     namespace.verify("disks");
+    namespace.assert_no_failover("disks");
 }
 
 #[test]

@@ -7,4 +7,5 @@ mod lifecycle;
 mod operator;
 mod postgres;
 mod refusals;
+mod structures;
 mod volumes;

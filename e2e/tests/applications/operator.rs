@@ -1,7 +1,7 @@
 //! What the operator writes and shows when nothing happens.
 
-use gemel_e2e::manifest::{group, pair, plan};
-use gemel_e2e::{Cluster, Namespace, Program, ensure, eventually};
+use gemel_e2e::manifest::{group, pair, plan, structure};
+use gemel_e2e::{Cluster, Namespace, ensure, eventually};
 use serde_json::json;
 
 #[test]
@@ -10,8 +10,7 @@ fn idle_objects_stand_still_beside_one_that_cannot_be_read() {
     let cluster = Cluster::shared();
     let namespace = Namespace::new(&cluster, "idle");
     // The replicators need no more than this.
-    Program::new(&["kubectl", "label", "namespace", &namespace.name, "pod-security.kubernetes.io/enforce=restricted"])
-        .run();
+    namespace.restrict();
     let mut spoiled = group("spoiled");
     spoiled["spec"]["sites"][0]["nodeSelector"] = json!({"topology.kubernetes.io/zone": "north"});
     spoiled["spec"]["sites"][1]["nodeSelector"] = json!({"topology.kubernetes.io/zone": "south"});
@@ -25,6 +24,9 @@ fn idle_objects_stand_still_beside_one_that_cannot_be_read() {
     namespace.wait_for_complaint("consistencygroup/spoiled", &["cannot read", "status.consistencyTime"]);
 
     namespace.apply(&[group("disks"), pair("data", "disks"), plan("disks"), pair("orphan", "absent")]);
+    namespace.apply(&[structure("locks", "Lock")]);
+    namespace.wait("duplexedstructure/locks", "Ready");
+    namespace.wait("duplexedstructure/locks", "Protected");
     namespace.wait("volumepair/data", "Ready");
     namespace.wait("swapplan/disks", "Ready");
     namespace.wait_for_field("volumepair/data", ".status.phase", "Duplex");
@@ -34,7 +36,13 @@ fn idle_objects_stand_still_beside_one_that_cannot_be_read() {
         eventually("the group's next heartbeat", || ensure(time() != before, &before));
     };
     let state = || {
-        let others = ["consistencygroup/spoiled", "volumepair/data", "volumepair/orphan", "swapplan/disks"];
+        let others = [
+            "consistencygroup/spoiled",
+            "volumepair/data",
+            "volumepair/orphan",
+            "swapplan/disks",
+            "duplexedstructure/locks",
+        ];
         let versions = others.map(|object| namespace.field(object, ".metadata.resourceVersion"));
         (versions, namespace.field("consistencygroup/disks", ".status.conditions"))
     };

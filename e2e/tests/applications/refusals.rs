@@ -1,6 +1,6 @@
 //! What cannot work is refused at apply, or explained in a condition.
 
-use gemel_e2e::manifest::{group, idle_pod, pair, plan};
+use gemel_e2e::manifest::{group, idle_pod, pair, plan, structure};
 use gemel_e2e::{Cluster, Namespace, Program, Undo, Writer, ensure, eventually};
 use serde_json::{Value, json};
 
@@ -29,6 +29,7 @@ fn an_invalid_spec_is_refused_with_the_name_of_the_field() {
     let group = |path, value| with(group("one"), path, value);
     let pair = |path, value| with(pair("one", "none"), path, value);
     let plan = |path, value| with(plan("none"), path, value);
+    let structure = |path, value| with(structure("one", "List"), path, value);
 
     for (object, field) in [
         (group("mode", json!("Sometimes")), "spec.mode"),
@@ -50,6 +51,14 @@ fn an_invalid_spec_is_refused_with_the_name_of_the_field() {
         (plan("groups", json!([])), "spec.groups"),
         (plan("groups", json!(["one", "one"])), "spec.groups"),
         (plan("request", json!({"site": "west"})), "spec.request.id"),
+        (structure("type", json!("Set")), "spec.type"),
+        (structure("size", json!("1Ki")), "spec.size"),
+        (structure("size", json!("512Gi")), "spec.size"),
+        (structure("storage", json!({"size": "1Mi"})), "spec.storage.size"),
+        (with(structure("size", json!("1Gi")), "storage", json!({"size": "1Gi"})), "spec.storage.size"),
+        (structure("connectors", json!(0)), "spec.connectors"),
+        (structure("breakAfter", json!("1ms")), "spec.breakAfter"),
+        (structure("tls", json!({"secretName": "other/secret"})), "spec.tls.secretName"),
     ] {
         assert_refused(&namespace, &object, field);
     }
@@ -59,6 +68,10 @@ fn an_invalid_spec_is_refused_with_the_name_of_the_field() {
     assert_refused(&namespace, &pair("group", json!("other")), "spec.group");
     assert_refused(&namespace, &pair("volumeMode", json!("Block")), "spec.volumeMode");
     assert_refused(&namespace, &pair("size", json!("32Mi")), "spec.size");
+    namespace.apply(&[structure("sites/0/nodeSelector", json!({"topology.kubernetes.io/zone": "north"}))]);
+    assert_refused(&namespace, &structure("type", json!("Lock")), "spec.type");
+    assert_refused(&namespace, &structure("storage", json!({"size": "1Gi"})), "spec.storage");
+    namespace.wait_for_complaint("duplexedstructure/one", &["east", "north"]);
 }
 
 #[test]
@@ -86,14 +99,19 @@ fn what_is_missing_is_named_in_a_condition() {
 
 #[test]
 #[ignore = "SKIPPED: needs a cluster; run e2e/run"]
-fn a_pair_that_the_node_cannot_attach_is_refused_and_restarts_nothing() {
+fn a_pair_that_cannot_be_bound_or_attached_is_refused_and_causes_no_restart_and_no_failover() {
     let cluster = Cluster::shared();
     let namespace = Namespace::new(&cluster, "limit");
-    namespace.apply(&[group("disks"), pair("data", "disks")]);
+    namespace.apply(&[group("disks"), pair("data", "disks"), plan("disks")]);
     let writer = Writer::start(&namespace, "writer", "data");
+    namespace.arm("disks", json!({"after": "5s"}));
     let replicators = ["east", "west"].map(|site| namespace.replicator("disks", site));
     let lives = || replicators.each_ref().map(|pod| namespace.field(pod, ".metadata.uid"));
     let (before, node) = (lives(), namespace.field(&replicators[1], ".spec.nodeName"));
+
+    namespace.apply(&[with(group("disks"), "sites/1/storageClassName", json!("no-such-class")), pair("more", "disks")]);
+    namespace.wait_for_complaint("volumepair/more", &["not bound", "no-such-class"]);
+    writer.goes_on();
 
     // A class of two disks, of which the standby's node can attach one. No plugin is behind it, and none is called.
     let class = &namespace.name;
@@ -122,10 +140,11 @@ fn a_pair_that_the_node_cannot_attach_is_refused_and_restarts_nothing() {
         ensure(in_use.contains(&driver), in_use)
     });
 
-    namespace.apply(&[with(group("disks"), "sites/1/storageClassName", json!(class)), pair("more", "disks")]);
+    namespace.apply(&[with(group("disks"), "sites/1/storageClassName", json!(class))]);
     namespace.wait_for_complaint("volumepair/more", &[&node, "at most 1 ", &driver]);
     writer.goes_on();
     namespace.remove("volumepair/more");
     namespace.wait("consistencygroup/disks", "Protected");
     assert_eq!(lives(), before);
+    namespace.assert_no_failover("disks");
 }

@@ -1,25 +1,9 @@
 //! A plan with `spec.automatic` fails over by itself. The times are printed, not judged.
 
-use gemel_e2e::{Bank, Cluster, Namespace, ensure, eventually};
-use serde_json::{Value, json};
+use gemel_e2e::manifest::structure;
+use gemel_e2e::{Bank, Client, Cluster, Namespace};
+use serde_json::json;
 use std::time::Instant;
-
-/// Makes the plan automatic, and waits until a lost site could be stopped.
-fn arm(namespace: &Namespace) {
-    namespace.patch("swapplan/bank", json!({"spec": {"automatic": {"after": "2s"}}}));
-    namespace.wait("swapplan/bank", "Automatic");
-    namespace.wait("consistencygroup/bank", "Protected");
-}
-
-/// The swap that moved the plan to `site`.
-fn failover(namespace: &Namespace, site: &str) -> Value {
-    let swap = eventually("the failover", || {
-        let swap = namespace.get("swapplan/bank")["status"]["lastSwap"].take();
-        ensure(swap["to"] == site && swap["outcome"] == "Committed" && swap["automatic"] == true, &swap).map(|()| swap)
-    });
-    assert_eq!(swap["lostWrites"], 0, "{swap}");
-    swap
-}
 
 #[test]
 #[ignore = "SKIPPED: needs a cluster; run e2e/run"]
@@ -29,18 +13,17 @@ fn pgbench_runs_on_when_the_active_replicators_node_is_killed() {
     let [safe, doomed] = cluster.zones_by_leader();
     let bank = Bank::open_in(&namespace, safe);
     let node = namespace.field(&namespace.replicator("bank", doomed), ".spec.nodeName");
-    arm(&namespace);
+    namespace.arm("bank", json!({"after": "2s"}));
 
     let load = bank.load();
     for mode in ["Sync", "Async"] {
-        namespace.patch("consistencygroup/bank", json!({"spec": {"mode": mode}}));
-        namespace.wait_for_field("consistencygroup/bank", ".status.record.mode", mode);
-        namespace.wait("consistencygroup/bank", "Protected");
+        bank.set_mode(mode);
         namespace.swap("bank", doomed);
         load.goes_on();
         let since = bank.sql("select localtimestamp").run();
         let killed = cluster.kill(vec![node.clone()]);
-        let swap = failover(&namespace, safe);
+        let swap = namespace.failover("bank", safe);
+        assert_eq!(swap["lostWrites"], 0, "{swap}");
         load.goes_on();
         let gaps =
             format!("select mtime - lag(mtime) over (order by mtime) from pgbench_history where mtime > '{since}'");
@@ -57,26 +40,29 @@ fn pgbench_runs_on_when_the_active_replicators_node_is_killed() {
 
 #[test]
 #[ignore = "SKIPPED: needs a cluster; run e2e/run"]
-fn postgres_moves_when_its_site_is_killed_along_with_the_leading_operator() {
+fn postgres_and_a_queue_move_when_their_site_is_killed_along_with_the_leading_operator() {
     let cluster = Cluster::exclusive();
     let namespace = Namespace::new(&cluster, "site");
     let [doomed, safe] = cluster.zones_by_leader();
+    namespace.apply(&[structure("jobs", "List")]);
     let bank = Bank::open_in(&namespace, doomed);
+    let client = Client::start(&namespace, "jobs", safe);
+    namespace.patch("swapplan/bank", json!({"spec": {"structures": ["jobs"]}}));
     assert!(cluster.zone(doomed).contains(&bank.node()), "PostgreSQL runs on {}", bank.node());
     namespace.swap("bank", doomed);
-    arm(&namespace);
-    let survivors = cluster.zone(safe);
+    namespace.arm("bank", json!({"after": "2s"}));
 
     let load = bank.load();
     let committed = load.goes_on();
+    assert_eq!(client.cli("rpush todo one two").run(), "2");
     let killed = cluster.kill_zone(doomed);
     let start = Instant::now();
-    eventually("PostgreSQL to move", || {
-        let node = namespace.kubectl(&["get", "pod/postgres-0", "-o=jsonpath={.spec.nodeName}"]).attempt()?;
-        ensure(survivors.contains(&node), node)
-    });
-    eventually("PostgreSQL to take connections", || bank.sql("select 1").attempt());
+    bank.wait_in(safe);
     println!("PostgreSQL took connections at the other site after {:.1?}", start.elapsed());
+    // Kubernetes does not know yet that the other connector is dead.
+    namespace.wait_for_field("service/gemel-jobs", r".spec.selector.gemel\.dev/site", safe);
+    client.wait_for("lrange todo 0 -1", "one\ntwo");
+    println!("the queue answered through its Service after at most {:.1?}", start.elapsed());
     let events = namespace.kubectl(&["events", "--for=pod/postgres-0"]).run();
     assert_eq!(events.matches("Successfully assigned").count(), 2, "a pod was put on a dead node: {events}");
     let recovered = bank.audit();
@@ -84,5 +70,8 @@ fn postgres_moves_when_its_site_is_killed_along_with_the_leading_operator() {
     assert_eq!(namespace.field("consistencygroup/bank", ".status.activeSite"), safe);
 
     drop(killed);
+    client.wait_until_protected();
+    client.kill_facilities(safe);
+    client.wait_for("lrange todo 0 -1", "one\ntwo");
     namespace.verify("bank");
 }

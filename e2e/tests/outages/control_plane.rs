@@ -3,10 +3,11 @@
 use gemel_e2e::manifest::{group, pair, plan};
 use gemel_e2e::{Bank, Cluster, Namespace, Writer, ensure, eventually};
 use serde_json::json;
+use std::time::{Duration, Instant};
 
 #[test]
 #[ignore = "SKIPPED: needs a cluster; run e2e/run"]
-fn writes_go_on_without_the_operator_and_the_api_server() {
+fn writes_go_on_and_no_plan_fails_over_without_the_api_server_the_watches_or_the_operator() {
     let cluster = Cluster::exclusive();
     let namespace = Namespace::new(&cluster, "operator");
     // With Block, every write that completes has reached both sites.
@@ -14,24 +15,37 @@ fn writes_go_on_without_the_operator_and_the_api_server() {
     disks["spec"]["onSecondaryLoss"] = json!("Block");
     namespace.apply(&[disks, pair("data", "disks"), plan("disks")]);
     let writer = Writer::start(&namespace, "writer", "data");
-    namespace.wait("swapplan/disks", "Ready");
+    // The active site now serves only under a lease.
+    namespace.arm("disks", json!({"after": "3s"}));
     let [node, uid] = [".spec.nodeName", ".metadata.uid"].map(|path| namespace.field("pod/writer", path));
     let logged = || -> u64 {
         let last = cluster.on_node(&node, r#"tail -n 1 /var/log/pods/*_"$1"/main/0.log"#, &[&uid]).run();
         last.rsplit(' ').next().unwrap().parse().unwrap_or_else(|_| panic!("the writer said: {last}"))
     };
 
-    let stopped = cluster.stop_operator();
-    writer.goes_on();
-    namespace.patch("swapplan/disks", json!({"spec": {"request": {"id": "meanwhile", "site": "west"}}}));
-
     let paused = cluster.pause_control_plane();
-    let before = logged();
-    eventually("writes without an API server", || {
-        let count = logged();
-        ensure(count >= before + 50, count)
-    });
+    let start = Instant::now();
+    while start.elapsed() < Duration::from_secs(60) {
+        let before = logged();
+        eventually("writes without an API server", || {
+            let count = logged();
+            ensure(count >= before + 20, count)
+        });
+    }
     drop(paused);
+    writer.goes_on();
+
+    let dropped = ["40s", "50s"].map(|lag| {
+        let dropped = cluster.drop_watches();
+        namespace.patch("consistencygroup/disks", json!({"spec": {"maxLag": lag}}));
+        let generation = namespace.field("consistencygroup/disks", ".metadata.generation");
+        namespace.wait_for_field("consistencygroup/disks", ".status.observedGeneration", &generation);
+        dropped
+    });
+    drop(dropped);
+
+    let stopped = cluster.stop_operator();
+    namespace.patch("swapplan/disks", json!({"spec": {"request": {"id": "meanwhile", "site": "west"}}}));
     writer.goes_on();
     assert_eq!(namespace.field("swapplan/disks", ".status.lastSwap"), "");
 
@@ -39,6 +53,7 @@ fn writes_go_on_without_the_operator_and_the_api_server() {
     drop(stopped);
     namespace.wait_for_field("swapplan/disks", ".status.lastSwap.id", "meanwhile");
     assert_eq!(namespace.field("swapplan/disks", ".status.lastSwap.outcome"), "Committed");
+    namespace.assert_no_failover("disks");
     writer.goes_on();
     namespace.verify("disks");
 }

@@ -2,4 +2,5 @@
 
 mod automatic;
 mod control_plane;
+mod node;
 mod site;
