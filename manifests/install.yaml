@@ -1731,6 +1731,12 @@ rules:
   - apiGroups: [gemel.dev]
     resources: [consistencygroups/status, volumepairs/status, swapplans/status, duplexedstructures/status]
     verbs: [update, patch]
+  # Helm does not upgrade CRDs, so the operator adds the fields that its version needs.
+  - apiGroups: [apiextensions.k8s.io]
+    resources: [customresourcedefinitions]
+    resourceNames:
+      [consistencygroups.gemel.dev, volumepairs.gemel.dev, swapplans.gemel.dev, duplexedstructures.gemel.dev]
+    verbs: [get, create, patch]
   - apiGroups: [""]
     resources: [persistentvolumes, services]
     verbs: [list, watch, create, patch, delete]

@@ -68,6 +68,8 @@ pub struct StructureSurroundings {
     pub sites: BTreeMap<String, Obstacle>,
     /// Why clients cannot connect. The structure is then not Ready.
     pub connectors: Option<Obstacle>,
+    /// The largest size that the facilities have the memory for, if they are limited.
+    pub room_bytes: Option<u64>,
     /// These three go into the status as they are.
     pub endpoint: Option<String>,
     pub endpoints: Vec<String>,

@@ -60,14 +60,24 @@ fn writes_go_on_and_no_plan_fails_over_without_the_api_server_the_watches_or_the
 
 #[test]
 #[ignore = "SKIPPED: needs a cluster; run e2e/run"]
-fn an_upgrade_restarts_the_replicators_in_turn_under_a_running_application() {
+fn an_upgrade_completes_the_crds_and_restarts_the_replicators_in_turn_under_a_running_application() {
     let cluster = Cluster::exclusive();
     let namespace = Namespace::new(&cluster, "upgrade");
     namespace.apply(&[group("disks"), pair("data", "disks")]);
     let writer = Writer::start(&namespace, "writer", "data");
     namespace.wait("consistencygroup/disks", "Protected");
 
+    // As in the release before: one kind is missing, and the record lacks a field.
+    let [groups, structures] = ["crd/consistencygroups.gemel.dev", "crd/duplexedstructures.gemel.dev"];
+    let field = "/spec/versions/0/schema/openAPIV3Schema/properties/status/properties/record/properties/maxLossMillis";
+    namespace
+        .kubectl(&["patch", groups, "--type=json", "-p", &json!([{"op": "remove", "path": field}]).to_string()])
+        .run();
+    namespace.remove(structures);
+
     let _upgraded = cluster.upgrade("replicator.resources.requests.cpu=90m");
+    namespace.wait(structures, "Established");
+    assert!(namespace.get(groups).pointer(field).is_some());
     let [west, east] = ["west", "east"].map(|site| {
         let pod = namespace.replicator("disks", site);
         namespace.wait_for_field(&pod, ".spec.containers[0].resources.requests.cpu", "90m");

@@ -91,7 +91,7 @@ impl<D: Driver> Namespace<D> {
         let status = structure::status(seen, &plans, home, now);
         let due = stored.is_due(pace::structure(seen.structure.status.as_ref(), &status, D::HEARTBEAT), now.steady);
         let stray = member::stray_mark(seen.structure, &plans).filter(|_| !due && !stored.busy).cloned();
-        let (writes, orders) = (due || stray.is_some(), structure::orders(seen.structure));
+        let (writes, orders) = (due || stray.is_some(), structure::orders(seen));
         if writes {
             let (driver, old) = (self.driver.clone(), seen.structure.clone());
             self.jobs.spawn(async move {

@@ -15,7 +15,7 @@ use kube::Api;
 use kube::api::{ObjectMeta, Patch, PatchParams, PostParams};
 use serde_json::json;
 
-const MANAGER: &str = "gemel.dev/operator";
+pub const MANAGER: &str = "gemel.dev/operator";
 const MAX_NOTE_BYTES: usize = 1024;
 
 impl From<Error> for StoreError {

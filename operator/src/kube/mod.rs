@@ -14,6 +14,7 @@
 mod builtin;
 mod cache;
 mod cluster;
+mod definitions;
 mod driver;
 mod leader;
 mod lease;
@@ -138,6 +139,7 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
     };
     let mut election = Election::new(cluster.client.clone(), &config.own_namespace, &config.pod_name);
     let compete = async {
+        definitions::install(cluster.client.clone()).await;
         cluster.await_lists().await;
         loop {
             election.win().await;

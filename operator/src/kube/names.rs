@@ -22,6 +22,10 @@ pub const NAMESPACE: &str = "gemel.dev/namespace";
 pub const FORMER_POLICY: &str = "gemel.dev/former-reclaim-policy";
 /// On a backing volume: its pair has left the group, so the journals no longer need it.
 pub const LEFT: &str = "gemel.dev/left-group";
+/// On a log volume: it may lack commands that were acknowledged.
+pub const BEHIND: &str = "gemel.dev/left-behind";
+/// On a facility pod whose memory limit the operator chose: the size, in bytes, for which it did.
+pub const SIZE: &str = "gemel.dev/size";
 /// On a journal volume, followed by the name of a deleted pair that the journal may still hold.
 pub const REMOVED_PREFIX: &str = "removed.gemel.dev/";
 /// On an application's volume: the count of failed devices up to which pods have been restarted.

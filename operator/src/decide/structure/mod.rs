@@ -61,10 +61,10 @@ impl<'a> Watched<'a> {
 }
 
 /// What both facilities are told, once the structure has a record.
-pub fn orders(structure: &DuplexedStructure) -> Option<Orders> {
+pub fn orders(Watched { structure, around, .. }: Watched) -> Option<Orders> {
     Some(Orders {
         record: structure.record()?.clone(),
-        size_bytes: structure.spec.size.bytes(),
+        size_bytes: structure.spec.size.bytes().min(around.room_bytes.unwrap_or(u64::MAX)),
         break_after_millis: structure.spec.break_after.millis(),
     })
 }

@@ -126,7 +126,8 @@ pub fn discard(view: &Scope, role: &'static str, pair: Option<&str>) -> Vec<Step
             names::ROLE: null, names::NAMESPACE: null, view.key: null, names::SITE: null, names::PAIR: null,
         });
         let policy = volume.annotation(names::FORMER_POLICY).unwrap_or("Retain");
-        let metadata = json!({ "labels": labels, "annotations": { names::FORMER_POLICY: null, names::LEFT: null } });
+        let annotations = json!({ names::FORMER_POLICY: null, names::LEFT: null, names::BEHIND: null });
+        let metadata = json!({ "labels": labels, "annotations": annotations });
         Step::patch(volume, json!({ "metadata": metadata, "spec": { "persistentVolumeReclaimPolicy": policy } }))
     };
     let volumes = view.volumes_of(role).filter(|volume| volume.label(names::PAIR) == pair).map(give_back);

@@ -3,7 +3,7 @@
 //! A pod's memory may be the only copy of the data. So a pod that runs is deleted only while the other site is
 //! known to hold everything, or the record does not count on it.
 
-use super::{View, objects};
+use super::{View, logs, objects};
 use crate::kube::builtin::{Metadata, Pod};
 use crate::kube::names::{self, role};
 use crate::kube::provision::claims::{self, State};
@@ -27,7 +27,7 @@ pub fn run(view: &View, work: &mut Work) {
     let outdated = sites.iter().filter_map(|site| Some((site, outdated(view, site)?)));
     // The standby goes first. If it does not come back, the active site keeps what it has.
     if let Some((site, pod)) = outdated.min_by_key(|(site, _)| Some(&site.name) == active)
-        && (is_spare(view, site) || (is_protected(view) && sites.iter().all(|site| is_settled(view, site))))
+        && (view.is_spare(&site.name) || (is_protected(view) && sites.iter().all(|site| is_settled(view, site))))
     {
         work.run(&Subject::Owner, [unchanged(view), Step::delete(pod)])
             .announce("RestartingFacility", format!("restarting the facility at site {} with new settings", site.name));
@@ -54,14 +54,16 @@ fn keep(view: &View, site: &StructureSite, work: &mut Work) {
         work.obstruct(&subject, "ClaimPending", claims::unbound(claim, &site.name, pod.unschedulable()));
     }
     work.obstruct_by(&subject, scope.trouble(pod, "FacilityFailing"));
+    let objection = logs::objection(view, &site.name);
+    work.obstruct_by(&subject, objection.clone());
     // It gets no orders, and so no data, before its volume is retained.
-    if log.as_ref().is_none_or(|log| matches!(log.state, State::Ready(_) | State::Returning)) {
+    if objection.is_none() && log.as_ref().is_none_or(|log| matches!(log.state, State::Ready(_) | State::Returning)) {
         work.surroundings.addresses.extend(address(pod).map(|address| (site.name.clone(), address)));
     }
 
     let silent = view.reports.of(&site.name).is_none();
     let stopped = silent && !pod.is_running() && !scope.is_stranded(pod);
-    if log.is_none() && scope.is_stranded(pod) && silent && is_spare(view, site) {
+    if log.is_none() && scope.is_stranded(pod) && silent && view.is_spare(&site.name) {
         // One with a log stays until Kubernetes removes it, since its node may still have the volume.
         let message =
             format!("deleted pod {}, because its node {} is lost", pod.name(), pod.node().unwrap_or_default());
@@ -94,10 +96,9 @@ fn outdated<'a>(view: &View<'a>, site: &StructureSite) -> Option<&'a Pod> {
     pod(view, site).filter(runs).filter(|pod| has_node && differs(view, site, pod))
 }
 
-/// Whether the record counts on nothing that the site holds.
-fn is_spare(view: &View, site: &StructureSite) -> bool {
-    let record = view.structure.record();
-    record.is_none_or(|record| record.lost || (record.standby == site.name && record.standby_instance.is_none()))
+/// The largest size that both pods have the memory for.
+pub fn room_bytes(view: &View) -> Option<u64> {
+    view.structure.spec.sites.iter().filter_map(|site| pod(view, site)?.annotation(names::SIZE)?.parse().ok()).min()
 }
 
 fn is_protected(view: &View) -> bool {

@@ -6,6 +6,7 @@
 
 mod connectors;
 mod facilities;
+mod logs;
 mod objects;
 
 use super::Scope;
@@ -38,6 +39,8 @@ pub fn provision(view: &View) -> (Vec<Task>, StructureSurroundings) {
         work.run(&Subject::Owner, [Step::set_finalizer(structure, true)]);
     } else {
         facilities::run(view, &mut work);
+        work.run(&Subject::Owner, logs::mark(view));
+        around.room_bytes = facilities::room_bytes(view);
         around.connectors = connectors::run(view, &mut work);
         let service = names::endpoint(scope.name);
         around.endpoint = Some(format!("{service}.{}.svc:{}", scope.namespace, names::CLIENT_PORT));
@@ -63,7 +66,7 @@ fn dismantle(view: &View, work: &mut Work) {
     if !remains && structure.is_terminating() && structure.has_finalizer() {
         let steps = match structure.spec.storage.as_ref().map(|storage| storage.reclaim_policy) {
             Some(ReclaimPolicy::Delete) => discard(scope, role::LOG, None),
-            _ => Vec::new(),
+            _ => logs::mark(view),
         };
         work.run(&Subject::Owner, steps.into_iter().chain([Step::set_finalizer(structure, false)]));
     }
@@ -72,6 +75,12 @@ fn dismantle(view: &View, work: &mut Work) {
 impl View<'_> {
     fn owns(&self, object: &impl Metadata) -> bool {
         self.scope.is_ours(object, role::FACILITY) || self.scope.is_ours(object, role::CONNECTOR)
+    }
+
+    /// Whether the record counts on nothing that the site holds.
+    fn is_spare(&self, site: &str) -> bool {
+        let record = self.structure.record();
+        record.is_none_or(|record| record.lost || (record.standby == site && record.standby_instance.is_none()))
     }
 
     fn deletions<K: Written>(&self, objects: &Named<K>) -> Vec<Step> {

@@ -91,6 +91,9 @@ pub fn facility(view: &View, site: &StructureSite) -> Value {
     let labels = scope.labels(role::FACILITY, Some(&site.name), None);
     let mut metadata = owned_by(view.structure, &names::facility(scope.name, &site.name), labels);
     metadata["annotations"] = pods::annotations(&digest(view, site));
+    if site.resources.is_none() {
+        metadata["annotations"][names::SIZE] = spec.size.bytes().to_string().into();
+    }
     json!({ "metadata": metadata, "spec": pod })
 }
 

@@ -2,8 +2,9 @@
 
 use super::super::structure::{View, provision};
 use super::scene::*;
+use crate::StructureSurroundings;
 use crate::kube::names::{self, role};
-use crate::kube::step::{Kind, Verb, Work};
+use crate::kube::step::{Kind, Task, Verb, Work};
 use gemel_structure::{Report, Reports, State};
 use k8s_openapi::jiff::SignedDuration;
 use serde_json::{Value, json};
@@ -70,12 +71,16 @@ impl Stage {
         self.reports[0].state = State::Alone;
     }
 
-    fn decide(&self) -> Work {
+    fn provision(&self) -> (Vec<Task>, StructureSurroundings) {
         let structure = serde_json::from_value(self.structure.clone()).unwrap();
         let (deployments, budgets) = (&parse(&self.deployments), &parse(&self.budgets));
-        let (tasks, around) = self.scene.in_scope(names::STRUCTURE, |scope| {
+        self.scene.in_scope(names::STRUCTURE, |scope| {
             provision(&View { scope, structure: &structure, reports: Reports(&self.reports), deployments, budgets })
-        });
+        })
+    }
+
+    fn decide(&self) -> Work {
+        let (tasks, around) = self.provision();
         let mut work = Work { tasks, ..Work::default() };
         (work.surroundings.addresses, work.surroundings.sites) = (around.addresses, around.sites);
         work
@@ -124,6 +129,7 @@ fn new_settings_restart_the_standby_and_the_active_site_only_once_the_copy_is_wh
     stage.simplex();
     stage.settle();
     assert_eq!(stage.steps_after(3600), NOTHING);
+    assert_eq!(stage.provision().1.room_bytes, Some(8 << 20), "east still has its old memory limit");
     stage.duplex();
     stage.settle();
     assert_eq!(stage.steps_after(0), removal_of("east"));
@@ -187,4 +193,33 @@ fn a_facility_is_not_called_before_its_log_is_retained_and_only_delete_ends_that
         stage.steps_after(0),
         ["update volume disk", &format!("delete claim {log}"), &west, "update structure bank"]
     );
+}
+
+#[test]
+fn a_retained_log_is_not_used_if_it_is_too_small_and_does_not_lead_if_it_was_left_behind() {
+    let mut stage = Stage::new(json!({ "size": "256Mi" }));
+    stage.settle();
+    let claim = entry(&mut stage.scene.claims, &names::log("bank", "west"));
+    (claim["spec"]["volumeName"], claim["status"]["phase"]) = ("disk".into(), "Bound".into());
+    let mut labels = claim["metadata"]["labels"].clone();
+    labels[names::NAMESPACE] = "shop".into();
+    let spec = json!({
+        "claimRef": { "uid": "" }, "persistentVolumeReclaimPolicy": "Retain", "capacity": { "storage": "255Mi" },
+    });
+    stage.scene.volumes.insert("disk".into(), object("disk", labels, json!({ "spec": spec })));
+    let refusal = |stage: &Stage| {
+        let around = stage.provision().1;
+        (!around.addresses.contains_key("west")).then(|| around.sites["west"].reason.clone())
+    };
+    assert_eq!(refusal(&stage).unwrap(), "ClaimTooSmall");
+
+    stage.simplex();
+    let (work, volume) = (stage.decide(), entry(&mut stage.scene.volumes, "disk"));
+    volume["metadata"]["annotations"] = body(&work, "disk")["metadata"]["annotations"].clone();
+    volume["spec"]["capacity"]["storage"] = "1Gi".into();
+    assert_eq!(refusal(&stage), None);
+    stage.structure["status"] = Value::Null;
+    assert_eq!(refusal(&stage).unwrap(), "LogBehind");
+    stage.reports[0].served_in = Some(gemel_control::Epoch(2));
+    assert_eq!(refusal(&stage), None);
 }
