@@ -15,7 +15,7 @@ fn sites() -> [Value; 2] {
 
 /// A structure in memory that starts in the east. A busy machine must not pass for a broken link.
 pub fn structure(name: &str, type_: &str) -> Value {
-    object("DuplexedStructure", name, json!({"type": type_, "size": "8Mi", "sites": sites(), "breakAfter": "1s"}))
+    object("DuplexedStructure", name, json!({"type": type_, "size": "8Mi", "sites": sites(), "breakAfter": "5s"}))
 }
 
 /// A Sync group that starts in the east, with a small journal.

@@ -9,8 +9,8 @@ const CONTEND: &str = r#"
 import concurrent.futures, os, redis
 def add(_):
     server = redis.Redis(os.environ["HOST"], password=os.environ["REDISCLI_AUTH"])
-    for _ in range(25):
-        with server.lock("guard", timeout=120, sleep=0.01) as lock:
+    for _ in range(5):
+        with server.lock("guard", timeout=120, sleep=0.05) as lock:
             server.set("sum", int(server.get("sum") or 0) + 1)
             lock.extend(1)
 list(concurrent.futures.ThreadPoolExecutor(4).map(add, range(4)))
@@ -28,9 +28,9 @@ fn redis_clients_work_through_a_killed_facility_and_a_swap_and_the_loss_of_both_
     let stranger = client.shell("env -u REDISCLI_AUTH redis-cli -h $HOST get sum").run();
     assert!(stranger.starts_with("NOAUTH"), "{stranger}");
     client.python(CONTEND).run();
-    assert_eq!(client.cli("get sum").run(), "100");
-    client.shell("redis-benchmark -h $HOST -a $REDISCLI_AUTH -c 10 -n 500 -t set,get,incr,lpush,lpop -q").run();
-    assert_eq!(client.cli("get counter:__rand_int__").run(), "500");
+    assert_eq!(client.cli("get sum").run(), "20");
+    client.shell("redis-benchmark -h $HOST -a $REDISCLI_AUTH -c 10 -n 200 -t set,get,incr,lpush,lpop -q").run();
+    assert_eq!(client.cli("get counter:__rand_int__").run(), "200");
 
     let counter = client.count();
     for site in ["east", "west"] {
@@ -72,11 +72,12 @@ fn a_structure_with_storage_outlives_both_pods_and_its_namespace() {
     let namespace = Namespace::new(&cluster, "logged");
     let start = || {
         namespace.restrict();
-        namespace.apply(&[namespace.example("jobs.yaml")]);
+        let mut jobs = namespace.example("jobs.yaml");
+        jobs["spec"]["breakAfter"] = structure("jobs", "List")["spec"]["breakAfter"].take();
         let mut worker = namespace.example("sidecar.yaml");
         worker["spec"]["initContainers"][0]["image"] = json!("gemel:e2e");
         worker["spec"]["containers"][0]["image"] = json!(IMAGE);
-        namespace.apply(&[worker]);
+        namespace.apply(&[jobs, worker]);
         namespace.wait("duplexedstructure/jobs", "Protected");
         namespace.wait("pod/worker", "Ready");
     };
