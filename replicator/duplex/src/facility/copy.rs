@@ -52,6 +52,10 @@ impl Copy {
 }
 
 impl Facility {
+    pub fn is_copying(&self) -> bool {
+        matches!(self.standing, Standing::Alone { copy: Some(_), .. })
+    }
+
     /// Asks for a copy, begins one, or takes one a step further.
     pub(super) fn tend_copy(&mut self) {
         let (Some(peer), Some(orders)) = (&mut self.peer, &self.orders) else { return };

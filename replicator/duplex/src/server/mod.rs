@@ -171,12 +171,13 @@ impl Server {
         }
     }
 
-    /// The peer goes first, and the connectors take turns. One waits while its replies cannot leave.
+    /// The links take turns, and a connector waits while its replies cannot leave. A duplexed peer goes first. One that
+    /// is being sent a copy does not, since each of its answers starts another step and the next is always waiting.
     fn next_link(&self) -> Option<LinkId> {
         let (after, up_to) = (self.ends.range(self.served + 1..), self.ends.range(..=self.served));
         let may_go = |end: &End| end.connector.is_none() || !(end.link.is_congested() || self.facility.is_stalled());
         let waiting = after.chain(up_to).filter(|(_, end)| !end.inputs.is_empty() && may_go(end));
-        waiting.min_by_key(|(_, end)| end.connector.is_some()).map(|(id, _)| *id)
+        waiting.min_by_key(|(_, end)| end.connector.is_some() && !self.facility.is_copying()).map(|(id, _)| *id)
     }
 
     /// Handles one message, if one can be.
