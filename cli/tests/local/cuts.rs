@@ -1,8 +1,7 @@
 //! Cuts among the two sites, the binder and the operator, under automatic failover.
 //!
 //! A set of cuts is a number below 1,024, with a bit for each direction of the five links. `GEMEL_CUTS=N` runs N
-//! sets from `GEMEL_FIRST_CUT` on, in place of the usual few. Those need a machine that is not overloaded: a binder
-//! that stays cut off from a promoted site for 5 seconds fails its devices, as it should, and that fails the test.
+//! sets from `GEMEL_FIRST_CUT` on, in place of the usual few. `GEMEL_CUT_MILLIS` says how long each lasts.
 
 use crate::scene::{EAST, GROUP, Line, Scene, WEST, other};
 use crate::script::Script;
@@ -11,11 +10,13 @@ use serde_json::json;
 use std::time::{Duration, Instant};
 
 /// Long enough for a lease of one second to run out, and for a failover after it.
-const CUT_FOR: Duration = Duration::from_millis(2500);
+const CUT_MILLIS: u64 = 2500;
 
 /// The active site is cut off from all but the binder; is not heard; hears only the binder; is cut from its standby,
-/// with the operator cut from that too.
-const USUAL: [u64; 4] = [0b00_00_00_11_11, 0b00_00_00_01_01, 0b00_00_00_10_10, 0b00_00_11_00_11];
+/// with the operator cut from that too; is cut off as at first, while the binder has no way to the standby.
+const USUAL: [u64; 5] = [0b00_00_00_11_11, 0b00_00_00_01_01, 0b00_00_00_10_10, 0b00_00_11_00_11, 0b11_00_00_11_11];
+/// Of those, these last until the standby serves. In the second it begins without the binder's writes.
+const FAILING_OVER: [u64; 2] = [USUAL[0], USUAL[4]];
 
 fn directions(active: &str, set: u64) -> Vec<[&str; 2]> {
     let standby = other(active);
@@ -33,6 +34,7 @@ fn no_set_of_cuts_makes_two_writers_and_the_copies_converge() {
     scene.apply(&[with(plan(GROUP, &[GROUP]), "automatic", json!({"after": "1s", "holdDown": "0s"}))]);
     let writer = Script::new(1).run(&scene.socket()).slowly();
     let (first, count) = (setting("GEMEL_FIRST_CUT", 0), setting("GEMEL_CUTS", 0));
+    let cut_for = Duration::from_millis(setting("GEMEL_CUT_MILLIS", CUT_MILLIS));
     let mut lines = [EAST, WEST].map(|site| scene.line(site));
     for set in if count > 0 { (first..first + count).collect() } else { USUAL.to_vec() } {
         scene.wait("sp", GROUP, "Automatic");
@@ -40,15 +42,19 @@ fn no_set_of_cuts_makes_two_writers_and_the_copies_converge() {
         let cuts = directions(&before.active, set);
         cuts.iter().for_each(|[from, to]| drop(scene.run(&["link", "cut", "--from", from, "--to", to])));
 
-        // Once a site has been seen to serve an epoch, none may be seen to serve an older one.
+        // Once a site has been seen to hold an epoch, none may be seen to serve an older one.
         let (start, mut newest) = (Instant::now(), before.epoch);
-        let awaits_failover = count == 0 && set == USUAL[0];
-        while start.elapsed() < CUT_FOR || (awaits_failover && newest == before.epoch) {
-            assert!(start.elapsed() < gemel_testbed::PATIENCE, "the standby does not take over");
-            for report in lines.iter_mut().map(Line::report).filter(|it| it.idle.is_none()) {
-                let epoch = report.record.unwrap().epoch;
-                assert!(epoch >= newest, "site {} serves epoch {epoch} after {newest}, with {cuts:?} cut", report.site);
-                newest = epoch;
+        let mut awaits_failover = count == 0 && FAILING_OVER.contains(&set);
+        while start.elapsed() < cut_for || awaits_failover {
+            assert!(start.elapsed() < cut_for + gemel_testbed::PATIENCE, "the standby does not take over");
+            for report in lines.iter_mut().map(Line::report) {
+                let (site, serves, epoch) = (report.site, report.idle.is_none(), report.record.unwrap().epoch);
+                assert!(
+                    !serves || epoch >= newest,
+                    "site {site} serves epoch {epoch} after {newest}, with {cuts:?} cut"
+                );
+                newest = newest.max(epoch);
+                awaits_failover &= !(serves && epoch > before.epoch);
             }
             std::thread::sleep(Duration::from_millis(50));
         }

@@ -165,6 +165,25 @@ fn a_failover_within_its_limit_needs_no_replay() {
 }
 
 #[test]
+fn a_binder_may_replay_after_the_term_began_without_it_unless_another_has_come() {
+    for another in [false, true] {
+        let mut world = scene(1000, 60_000);
+        world.fail_over_from_a_backlog();
+        world.part(Node(0), Site(WEST));
+        world.until("west serves", |world| world.report(WEST).idle.is_none());
+        if another {
+            world.homes.insert(SPARE, 1);
+            world.write_more(WEST);
+        }
+        world.network.cuts.clear();
+        world.pass(10);
+        let failed = world.seen.contains_key("failures of a binder's devices");
+        assert_eq!((failed, world.report(WEST).counters.replayed_writes == 0), (another, another));
+        world.audit().unwrap();
+    }
+}
+
+#[test]
 fn a_replay_over_a_slow_link_is_not_cut_off() {
     let mut world = scene(1000, 60_000);
     world.pass(30);

@@ -88,7 +88,7 @@ impl Active {
         let answered =
             site.sessions.0.iter().filter(|(_, session)| matches!(session.dealings.stage, Stage::Answered { .. }));
         for id in answered.map(|(&id, _)| id).collect::<Vec<_>>() {
-            self.resume_or_lose(site, id);
+            self.resume_or_lose(site, orders, id);
         }
         if !is_quiesced(site, orders) {
             self.record_presence(site);

@@ -4,14 +4,15 @@
 //! the log has every milestone that those writes came after. Otherwise none is, and the group starts again from
 //! the end of the log: a binder goes on only if neither it nor any other can have completed a write that is gone.
 //! If that would take an automatic failover further back than it may go, the term waits for the binders or a person.
+//! A binder that was the only one missing may still replay later, for as long as no other has come or gone.
 
-use crate::active::Active;
+use crate::active::{Active, is_quiesced};
 use crate::io::SessionId;
 use crate::sessions::{Dealings, Replay, Session, Stage};
 use crate::site::Site;
 use gemel_control::Orders;
 use gemel_store::ImageJob;
-use gemel_wire::{BinderId, Ledger, Op, ToBinder, VolumeId};
+use gemel_wire::{BinderId, Ledger, Op, Position, ToBinder, VolumeId};
 use std::collections::BTreeSet;
 use std::time::Duration;
 
@@ -63,6 +64,13 @@ impl Gather {
     }
 }
 
+/// The one binder whose writes the term began without.
+pub struct Straggler {
+    binder: BinderId,
+    /// The last one then. Nobody else can write without another.
+    milestone: Position,
+}
+
 /// Whether the session's tail is complete, and fits onto the log.
 fn fits(session: &Session, ledger: &Ledger) -> bool {
     let last_write = ledger.holders.get(&session.binder).map(|holder| holder.last_write);
@@ -100,8 +108,12 @@ impl Active {
             summary.replayed = !held.is_empty() && written.all(|extent| held.contains(&extent.volume));
             tokens.retain(|(token, _)| token.written.is_some_and(|extent| !held.contains(&extent.volume)));
         }
+        self.replay(site, &awaited);
+    }
+
+    fn replay(&mut self, site: &mut Site, binders: &[BinderId]) {
         let mut replays = Vec::new();
-        for session in site.sessions.0.values_mut().filter(|session| awaited.contains(&session.binder)) {
+        for session in site.sessions.0.values_mut().filter(|session| binders.contains(&session.binder)) {
             replays.extend(session.dealings.replays.drain(..).map(|replay| (session.binder, replay)));
         }
         replays.sort_by_key(|(_, replay)| (replay.first, replay.id));
@@ -124,10 +136,23 @@ impl Active {
                 None => self.detach_all(site, binder),
             }
         }
+        if let [&binder] = short[..] {
+            self.straggler = Some(Straggler { binder, milestone: site.log.ledger.milestone });
+        }
     }
 
     /// Lets a binder that has answered go on, unless the log still lacks something of it.
-    pub(super) fn resume_or_lose(&mut self, site: &mut Site, id: SessionId) {
+    pub(super) fn resume_or_lose(&mut self, site: &mut Site, orders: &Orders, id: SessionId) {
+        let (Some(session), ledger) = (site.sessions.0.get(&id), &site.log.ledger) else { return };
+        let is_late = |late: &Straggler| late.binder == session.binder && late.milestone == ledger.milestone;
+        if self.straggler.as_ref().is_some_and(is_late) && fits(session, ledger) && !session.dealings.replays.is_empty()
+        {
+            // A vote says that the standby has every write.
+            if is_quiesced(site, orders) {
+                return;
+            }
+            self.replay(site, &[session.binder]);
+        }
         let Some(session) = site.sessions.0.get_mut(&id) else { return };
         if is_level(session, &site.log.ledger) {
             (session.dealings.stage, session.dealings.bytes) = (Stage::Resumed, 0);

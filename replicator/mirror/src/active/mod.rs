@@ -19,7 +19,7 @@ use crate::site::Site;
 use crate::standby::Pending;
 use arrivals::Arrivals;
 use feed::Feed;
-use gather::Gather;
+use gather::{Gather, Straggler};
 use gemel_control::{Idle, Link, Mode, Orders, Record, Report, SecondaryLoss, SuspendCause, Ticket, Vote};
 use gemel_store::{Cursor, Error, ImageDone, ImageJob};
 use gemel_wire::{Entry, Op, Progress, Term};
@@ -46,6 +46,7 @@ pub struct Active {
     tenure: Tenure,
     arrivals: Arrivals,
     gather: Option<Gather>,
+    straggler: Option<Straggler>,
     /// The last entry of the replay.
     replayed: u64,
     stream: Stream,
@@ -89,6 +90,7 @@ impl Active {
             tenure: Tenure::new(record),
             arrivals,
             gather: None,
+            straggler: None,
             replayed: 0,
             stream: Stream::None,
             suspended: None,
