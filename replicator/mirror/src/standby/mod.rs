@@ -193,7 +193,9 @@ impl Standby {
         match &mut self.stream {
             _ if withdrawn => self.stop_stream(site, None),
             Stream::None if willing && site.log.is_idle() && site.io.uptime() >= self.offer_due => {
-                let (log, stream) = (&site.log, StreamId(site.incarnation << 32 | site.io.next_serial().0));
+                // The sites must not name streams alike: in a swap, the other's last Stop may cross this offer.
+                let side = u64::from(orders.record.standby < orders.record.active) << 63;
+                let (log, stream) = (&site.log, StreamId(side | site.incarnation << 32 | site.io.next_serial().0));
                 let offer = Offer {
                     epoch: orders.record.epoch,
                     log: site.log_name.clone(),
