@@ -1,11 +1,11 @@
 //! The handles that devices use.
 
 use crate::task::{self, Call, Signals};
-use crate::{Error, Handle, Reply, Request};
+use crate::{Claim, Error, Handle, Legacy, Machine, Reply, Request, Will};
 use bytes::Bytes;
 use futures::future::try_join_all;
-use gemel_wire::{Content, MAX_WRITE_BYTES, Order};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use gemel_wire::{BinderId, Content, Grant, Limits, MAX_WRITE_BYTES, Order};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, PoisonError};
 use tokio::sync::{mpsc, oneshot};
 
@@ -35,17 +35,41 @@ pub struct Binder {
 impl Binder {
     /// Starts it on the current runtime. It ends with its last handle.
     pub fn start(config: Config) -> Self {
+        Self::spawn(fresh(&config), config, None)
+    }
+
+    /// Starts one whose devices another process can [inherit](Self::inherit).
+    pub fn start_with_will(config: Config, will: Arc<Will>) -> Self {
+        Self::spawn(fresh(&config), config, Some(will))
+    }
+
+    /// Takes the place of the binder that left `legacy` in `will`, which must have ended. Returns a volume for each
+    /// claim. Their I/O waits until all that it completed is committed, and fails if any of that is gone.
+    pub fn inherit(config: Config, will: Arc<Will>, legacy: Legacy, claims: Vec<Claim>) -> (Self, Vec<Volume>) {
+        let machine = Machine::inherit(legacy, claims.clone(), config.node.clone(), Limits::default());
+        let binder = Self::spawn(machine, config, Some(will));
+        binder.signals.lost_below.fetch_max(legacy.lost_below.0, Relaxed);
+        let volumes = claims.into_iter().map(|claim| binder.volume(claim)).collect();
+        (binder, volumes)
+    }
+
+    fn spawn(machine: Machine<Call>, config: Config, will: Option<Arc<Will>>) -> Self {
         let (calls, receiver) = mpsc::channel(256);
         let signals = Arc::<Signals>::default();
         let shared = signals.clone();
-        tokio::spawn(async move { task::run(config, receiver, &shared).await });
+        tokio::spawn(async move { task::run(config, machine, will, receiver, &shared).await });
         Self { calls, signals }
     }
 
     /// Attaches `pair`, or finds it attached already. After a cancelled call, [`Self::release`] frees the pair.
     pub async fn attach(&self, pair: &str) -> Result<Volume, Error> {
         let Reply::Attached(handle, grant) = self.order(pair, Order::Attach).await? else { return Err(Error::Io) };
-        Ok(Volume { binder: self.clone(), handle, size: grant.size_bytes, used: Arc::new(grant.used.into()) })
+        Ok(self.volume(Claim { handle, pair: pair.into(), grant }))
+    }
+
+    fn volume(&self, Claim { handle, pair, grant }: Claim) -> Volume {
+        let known = Known { pair, grant, size: grant.size_bytes.into(), used: grant.used.into() };
+        Volume { binder: self.clone(), handle, known: Arc::new(known) }
     }
 
     /// Frees `pair` if this node holds it, even through an earlier process.
@@ -74,6 +98,12 @@ impl Binder {
         self.signals.abort.notify_one();
     }
 
+    /// Aborts it, and returns once it has written its will for the last time.
+    pub async fn stop(&self) {
+        self.abort();
+        self.calls.closed().await;
+    }
+
     async fn order(&self, pair: &str, order: Order) -> Result<Reply, Error> {
         self.call(Request::Order { pair: pair.into(), order }).await
     }
@@ -85,23 +115,53 @@ impl Binder {
     }
 }
 
+fn fresh(config: &Config) -> Machine<Call> {
+    Machine::new(BinderId(fastrand::u64(..)), config.node.clone(), Limits::default())
+}
+
 /// An attached pair: a disk with a write cache. Offsets and lengths are in bytes, and need no alignment.
 #[derive(Clone)]
 pub struct Volume {
     binder: Binder,
     handle: Handle,
-    size: u64,
-    used: Arc<AtomicBool>,
+    known: Arc<Known>,
+}
+
+/// What a volume's clones know of it.
+struct Known {
+    pair: String,
+    /// As it was given. The next two fields have what changes.
+    grant: Grant,
+    size: AtomicU64,
+    used: AtomicBool,
 }
 
 impl Volume {
+    /// As of the attachment, or of the last [`Self::refresh_size`].
     pub fn size(&self) -> u64 {
-        self.size
+        self.known.size.load(Relaxed)
+    }
+
+    /// Asks whether the pair has grown, and returns its size.
+    pub async fn refresh_size(&self) -> Result<u64, Error> {
+        match self.binder.call(Request::Own { handle: self.handle, order: Order::Attach }).await? {
+            Reply::Attached(handle, grant) if handle == self.handle => {
+                self.known.size.fetch_max(grant.size_bytes, Relaxed);
+                Ok(self.size())
+            }
+            _ => Err(Error::Lost),
+        }
+    }
+
+    /// What an heir needs to go on with this attachment.
+    pub fn claim(&self) -> Claim {
+        let grant = Grant { size_bytes: self.size(), used: self.used(), ..self.known.grant };
+        Claim { handle: self.handle, pair: self.known.pair.clone(), grant }
     }
 
     /// Whether it has ever held data, and so must never be formatted.
     pub fn used(&self) -> bool {
-        self.used.load(Relaxed)
+        self.known.used.load(Relaxed)
     }
 
     /// Whether every call fails from now on with [`Error::Lost`].
@@ -129,7 +189,7 @@ impl Volume {
 
     /// Makes a range read as zeros, and frees its space where the backing volume can.
     pub async fn zero(&self, offset: u64, length: u64) -> Result<(), Error> {
-        let end = offset.checked_add(length).filter(|&end| end <= self.size).ok_or(Error::OutOfRange)?;
+        let end = offset.checked_add(length).filter(|&end| end <= self.size()).ok_or(Error::OutOfRange)?;
         for start in (offset..end).step_by(MAX_ZEROS_BYTES as usize) {
             self.change(start, Content::Zeros(MAX_ZEROS_BYTES.min(end - start))).await?;
         }
@@ -144,7 +204,7 @@ impl Volume {
     /// Records durably that the volume holds data.
     pub async fn mark_used(&self) -> Result<(), Error> {
         self.binder.call(Request::Own { handle: self.handle, order: Order::Use }).await?;
-        self.used.store(true, Relaxed);
+        self.known.used.store(true, Relaxed);
         Ok(())
     }
 
@@ -160,7 +220,7 @@ impl Volume {
 
     /// Cuts a request into parts that each fit a message.
     fn parts(&self, offset: u64, length: usize) -> Result<impl Iterator<Item = std::ops::Range<usize>>, Error> {
-        offset.checked_add(length as u64).filter(|&end| end <= self.size).ok_or(Error::OutOfRange)?;
+        offset.checked_add(length as u64).filter(|&end| end <= self.size()).ok_or(Error::OutOfRange)?;
         Ok((0..length).step_by(MAX_WRITE_BYTES).map(move |start| start..length.min(start + MAX_WRITE_BYTES)))
     }
 }

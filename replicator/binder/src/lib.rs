@@ -9,6 +9,7 @@
 //! [`Machine`] is the protocol, with no sockets or clock of its own. [`Binder`] runs one on real connections.
 
 mod handle;
+mod legacy;
 mod machine;
 mod queue;
 mod request;
@@ -16,5 +17,6 @@ mod tail;
 mod task;
 
 pub use handle::{Binder, Config, Volume};
+pub use legacy::{Claim, Legacy, Will};
 pub use machine::{Machine, Output};
 pub use request::{Error, Handle, Reply, Request};

@@ -2,7 +2,7 @@
 
 use crate::queue::{Job, Queue, Work};
 use crate::tail::{Kept, Tail};
-use crate::{Error, Handle, Reply, Request};
+use crate::{Claim, Error, Handle, Legacy, Reply, Request};
 use gemel_control::Generation;
 use gemel_wire::{
     BinderId, Change, Denial, Extent, Grant, Limits, Order, Position, Progress, RequestId, TailState, Term, ToBinder,
@@ -10,6 +10,9 @@ use gemel_wire::{
 };
 use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::{mem, time::Duration};
+
+/// A legacy reserves this many request ids at a time, so that a read seldom changes it.
+const RESERVED_IDS: u64 = 1 << 20;
 
 /// What a [`Machine`] wants done. `C` is the caller's own name for a call.
 #[derive(Debug)]
@@ -61,6 +64,8 @@ pub struct Machine<C> {
     /// Each waits for an entry to be committed.
     flushes: VecDeque<(C, u64)>,
     held_since: Option<Duration>,
+    /// The writes that an earlier binder completed are not yet known to be committed.
+    inheriting: bool,
     outputs: VecDeque<Output<C>>,
 }
 
@@ -85,7 +90,39 @@ impl<C> Machine<C> {
             written: 0,
             flushes: VecDeque::new(),
             held_since: None,
+            inheriting: false,
             outputs: VecDeque::new(),
+        }
+    }
+
+    /// Takes the place of a binder that has ended. It releases the attachments that are not claimed.
+    pub fn inherit(legacy: Legacy, claims: Vec<Claim>, node: String, limits: Limits) -> Self {
+        let Legacy { id, term, milestone, completed, last_id, next_handle, lost_below } = legacy;
+        let standing = claims.into_iter().filter(|claim| claim.handle >= lost_below);
+        let attach = |Claim { handle, pair, grant }| (handle, Attachment { pair, grant, releasing: false });
+        Self {
+            term,
+            progress: Progress { milestone, ..Progress::default() },
+            attachments: standing.map(attach).collect(),
+            next_handle,
+            lost_below,
+            last_id,
+            tail: Tail::without(completed),
+            written: u64::MAX,
+            inheriting: true,
+            ..Self::new(id, node, limits)
+        }
+    }
+
+    pub fn legacy(&self) -> Legacy {
+        Legacy {
+            id: self.id,
+            term: self.term,
+            milestone: self.progress.milestone,
+            completed: self.tail.last(),
+            last_id: RequestId(self.last_id.0.next_multiple_of(RESERVED_IDS)),
+            next_handle: self.next_handle,
+            lost_below: self.lost_below,
         }
     }
 
@@ -249,7 +286,7 @@ impl<C> Machine<C> {
         for (call, _) in mem::take(&mut self.flushes) {
             self.complete(Some(call), Err(Error::Lost));
         }
-        self.id = BinderId(self.id.0.wrapping_add(1));
+        (self.id, self.inheriting) = (BinderId(self.id.0.wrapping_add(1)), false);
         (self.binding, self.tail, self.progress) = (None, Tail::default(), Progress::default());
         for site in 0..2 {
             if self.connected[site] {
@@ -313,6 +350,10 @@ impl<C> Machine<C> {
             self.complete(Some(call), Ok(Reply::Done));
         }
         let Some(Binding { site, resumed: true, .. }) = self.binding else { return };
+        self.inheriting &= self.written > committed;
+        if self.inheriting {
+            return;
+        }
         while self.reads.next_cost(self.limits.session_bytes).is_some() {
             self.outputs.extend(self.reads.send(&mut self.last_id).map(|message| Output::Send(site, message)));
         }

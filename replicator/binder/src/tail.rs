@@ -22,6 +22,16 @@ pub struct Tail {
 }
 
 impl Tail {
+    /// One that keeps nothing of the writes up to `dropped`.
+    pub fn without(dropped: RequestId) -> Self {
+        Self { dropped, ..Self::default() }
+    }
+
+    /// The last write that has completed.
+    pub fn last(&self) -> RequestId {
+        self.kept.back().map_or(self.dropped, |kept| kept.id)
+    }
+
     pub fn bytes(&self) -> u64 {
         self.bytes
     }

@@ -1,15 +1,15 @@
 //! Runs a [`Machine`] on real connections.
 
-use crate::{Config, Error, Machine, Output, Reply, Request};
+use crate::{Config, Error, Machine, Output, Reply, Request, Will};
 use gemel_net::{Outbox, Purpose};
-use gemel_wire::{BinderId, Limits, ToBinder, ToReplicator, Wire};
+use gemel_wire::{ToBinder, ToReplicator, Wire};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::task::JoinSet;
 
-/// More than [`Limits`] lets a binder have outstanding.
+/// More than [`gemel_wire::Limits`] lets a binder have outstanding.
 const OUTBOX_MESSAGES: usize = 1 << 20;
 const FIRST_RETRY: Duration = Duration::from_millis(20);
 const LAST_RETRY: Duration = Duration::from_millis(250);
@@ -33,11 +33,18 @@ enum Event {
 }
 
 /// Ends when the last handle is dropped, or on abort. Calls that are still open then fail.
-pub async fn run(config: Config, mut calls: mpsc::Receiver<(Call, Request)>, signals: &Signals) {
-    let mut machine = Machine::new(BinderId(fastrand::u64(..)), config.node.clone(), Limits::default());
+pub async fn run(
+    config: Config,
+    mut machine: Machine<Call>,
+    will: Option<Arc<Will>>,
+    mut calls: mpsc::Receiver<(Call, Request)>,
+    signals: &Signals,
+) {
+    let mut stored = None;
     let (sender, mut events) = mpsc::channel(64);
     let mut sessions = JoinSet::new();
-    for site in 0..2 {
+    // A shadow has one replicator, and two sessions with it would end each other.
+    for site in 0..if config.addresses[0] == config.addresses[1] { 1 } else { 2 } {
         sessions.spawn(keep_session(config.clone(), site, sender.clone()));
     }
     let mut outboxes = [None, None];
@@ -62,6 +69,14 @@ pub async fn run(config: Config, mut calls: mpsc::Receiver<(Call, Request)>, sig
             },
         }
         signals.connected.store(outboxes.iter().any(Option::is_some), Relaxed);
+        if let Some(will) = &will
+            && let legacy = machine.legacy()
+            && stored.replace(legacy) != Some(legacy)
+            && let Err(error) = will.write(&legacy)
+        {
+            tracing::error!(group = config.group, "failing the group's devices: cannot note what completed: {error}");
+            return signals.lost_below.store(u64::MAX, Relaxed);
+        }
         while let Some(output) = machine.poll_output() {
             match output {
                 // Dropping an outbox ends its connection, so no later message passes one that was not sent.

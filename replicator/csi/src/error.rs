@@ -44,6 +44,12 @@ pub enum Error {
     Dead(PathBuf),
     #[error("it is not mounted at {0}")]
     NotMounted(PathBuf),
+    #[error("its pair has {found} bytes, and not yet {wanted}; look at the VolumePair's condition Resized")]
+    StillSmall { found: u64, wanted: u64 },
+    #[error("its device has grown, but not its filesystem: {0}")]
+    NotGrown(String),
+    #[error("{what} has version {found}, and this release knows version {known}; run a newer release")]
+    Newer { what: String, found: u64, known: u32 },
 }
 
 impl Error {
@@ -57,7 +63,7 @@ impl Error {
         match self {
             Self::Invalid(_) => Code::InvalidArgument,
             Self::Busy => Code::Aborted,
-            Self::Stopping | Self::NotServed | Self::Dead(_) => Code::Unavailable,
+            Self::Stopping | Self::NotServed | Self::Dead(_) | Self::StillSmall { .. } => Code::Unavailable,
             Self::TooManyDevices(_) | Self::NoLoopDevice(_) => Code::ResourceExhausted,
             Self::Conflict(_) => Code::AlreadyExists,
             Self::NotMounted(_) | Self::Binder(gemel_binder::Error::NoSuchPair(_)) => Code::NotFound,
@@ -66,8 +72,11 @@ impl Error {
             | Self::NoFilesystem
             | Self::OtherContents { .. }
             | Self::BlankReadOnly
+            // With any other code, the kubelet would start no pod on the volume.
+            | Self::NotGrown(_)
             | Self::StillPublished(_) => Code::FailedPrecondition,
             Self::AlreadyRunning(_)
+            | Self::Newer { .. }
             | Self::System { .. }
             | Self::Binder(_)
             | Self::Unreadable(_)

@@ -1,10 +1,12 @@
 //! Finds or makes the filesystem on a device. Nothing that may hold data is formatted.
 
-use crate::{Error, device::Device, sys};
+use crate::{Error, device::Device, mounts, sys};
+use rustix::thread::CapabilitySet;
 use serde::{Deserialize, Serialize};
 use std::{
     fs::File,
     io::Write,
+    path::Path,
     process::{Command, Output},
 };
 
@@ -52,13 +54,30 @@ impl Filesystem {
         mark_used(device).await
     }
 
+    /// Lets the filesystem that is mounted at `mount_point` fill `device`. It may do so already.
+    pub async fn grow(self, device: &Device, mount_point: &Path) -> Result<(), Error> {
+        let (program, output) = match self {
+            Self::Ext4 => ("resize2fs", run("resize2fs", &[], &device.node().path).await?),
+            Self::Xfs => ("xfs_growfs", run("xfs_growfs", &["-d"], mount_point).await?),
+        };
+        if output.status.success() {
+            // The kubelet will not ask again, whatever happens to this node.
+            return mounts::sync(mount_point).await;
+        }
+        let held = rustix::thread::capabilities(None).map(|sets| sets.effective);
+        if self == Self::Ext4 && held.is_ok_and(|held| !held.contains(CapabilitySet::SYS_RESOURCE)) {
+            return Err(Error::NotGrown("the plugin lacks CAP_SYS_RESOURCE, which a mounted ext4 needs".into()));
+        }
+        Err(Error::NotGrown(format!("{program} failed: {}", complaint(&output))))
+    }
+
     async fn format(self, device: &Device) -> Result<(), Error> {
         // Neither discards first, which would be replicated as a write to the whole volume.
         let (program, arguments): (_, &[_]) = match self {
             Self::Ext4 => ("mkfs.ext4", &["-q", "-b", "4096", "-m", "0", "-E", "nodiscard"]),
             Self::Xfs => ("mkfs.xfs", &["-q", "-K", "-s", "size=4096"]),
         };
-        let output = run(program, arguments, device).await?;
+        let output = run(program, arguments, &device.node().path).await?;
         if output.status.success() && device.session.failures() == 0 {
             return device.sync().await;
         }
@@ -108,7 +127,7 @@ async fn until_ended<T>(
 /// What the device holds; none only if it was really read and no signature was found.
 async fn probe(device: &Device) -> Result<Option<String>, Error> {
     const NOTHING_FOUND: i32 = 2;
-    let output = run("blkid", &["--probe", "--output", "export"], device).await?;
+    let output = run("blkid", &["--probe", "--output", "export"], &device.node().path).await?;
     // blkid also says that it found nothing when it could not open or read the device.
     if device.session.failures() > 0 || device.session.reads() == 0 || !device.works() {
         return Err(Error::Unreadable("reading it failed".into()));
@@ -123,9 +142,9 @@ async fn probe(device: &Device) -> Result<Option<String>, Error> {
     }
 }
 
-async fn run(program: &'static str, arguments: &[&str], device: &Device) -> Result<Output, Error> {
+async fn run(program: &'static str, arguments: &[&str], path: &Path) -> Result<Output, Error> {
     let mut command = Command::new(program);
-    command.args(arguments).arg(&device.node().path).env("LC_ALL", "C");
+    command.args(arguments).arg(path).env("LC_ALL", "C");
     sys::apart(format!("run {program}"), move || command.output()).await
 }
 

@@ -1,8 +1,9 @@
 //! One binder for each group, and the judgement that its replicators are gone for good.
 
 use crate::{Error, Limits, request::VolumeId, sys};
-use gemel_binder::Binder;
+use gemel_binder::{Binder, Claim, Volume, Will};
 use gemel_net::{Identity, Pem, Role, Tls};
+use rustix::fs::{MemfdFlags, memfd_create};
 use serde::{Deserialize, Serialize};
 use std::{
     sync::{
@@ -60,6 +61,8 @@ pub struct Groups {
 
 pub struct Group {
     pub binder: Binder,
+    /// What its binder leaves to the next plugin.
+    pub will: Arc<Will>,
     pub traffic: Traffic,
     name: String,
     access: Access,
@@ -92,7 +95,7 @@ impl Groups {
     /// Two binders of one group on one node would end each other's sessions, so a certificate that was issued anew
     /// shares the binder of the old one. No other does: it would get the use of credentials that it does not have.
     pub fn get(&self, id: &VolumeId, access: &Access) -> Result<Arc<Group>, Error> {
-        let name = format!("{}/{}", id.namespace, id.group);
+        let name = group_name(id);
         let (tls, identity) = (access.tls()?, Identity::member(Role::Binder, &id.namespace, &id.group));
         let mut known = self.known.lock().unwrap_or_else(PoisonError::into_inner);
         known.retain(|group| group.strong_count() > 0);
@@ -103,21 +106,51 @@ impl Groups {
         if let Some(group) = known.iter().filter_map(Weak::upgrade).find(fits) {
             return Ok(group);
         }
-        let _entered = self.runtime.enter();
-        let binder = Binder::start(gemel_binder::Config {
+        let will = memfd_create("gemel-will", MemfdFlags::CLOEXEC).map_err(Error::cannot("make a file in memory"))?;
+        let (will, _entered) = (Arc::new(Will(will.into())), self.runtime.enter());
+        let binder = Binder::start_with_will(self.config(id, access, &tls), will.clone());
+        let group = self.watch(id, access, tls, binder, will);
+        known.push(Arc::downgrade(&group));
+        Ok(group)
+    }
+
+    /// Goes on for the binder of an earlier plugin, with a volume for each claim. It must come before any [`Self::get`].
+    pub fn inherit(
+        &self,
+        id: &VolumeId,
+        access: &Access,
+        will: Arc<Will>,
+        claims: Vec<Claim>,
+    ) -> Result<(Arc<Group>, Vec<Volume>), Error> {
+        let (tls, _entered) = (access.tls()?, self.runtime.enter());
+        let legacy = will.read().map_err(Error::cannot("read what its binder left"))?;
+        let (binder, volumes) = Binder::inherit(self.config(id, access, &tls), will.clone(), legacy, claims);
+        let group = self.watch(id, access, tls, binder, will);
+        self.known.lock().unwrap_or_else(PoisonError::into_inner).push(Arc::downgrade(&group));
+        Ok((group, volumes))
+    }
+
+    fn config(&self, id: &VolumeId, access: &Access, tls: &Tls) -> gemel_binder::Config {
+        gemel_binder::Config {
             namespace: id.namespace.clone(),
             group: id.group.clone(),
             node: self.node.clone(),
             tls: tls.clone(),
             addresses: access.addresses.clone(),
-        });
-        let traffic = Traffic { budget: Semaphore::new(BUDGET_BYTES as usize).into() };
-        let (access, limits) = (access.clone(), self.limits);
-        let group = Arc::new(Group { binder, traffic, name, access, tls, limits, aborted: false.into() });
-        known.push(Arc::downgrade(&group));
-        self.runtime.spawn(watch_for_deletion(Arc::downgrade(&group), limits.deleted_after));
-        Ok(group)
+        }
     }
+
+    fn watch(&self, id: &VolumeId, access: &Access, tls: Tls, binder: Binder, will: Arc<Will>) -> Arc<Group> {
+        let traffic = Traffic { budget: Semaphore::new(BUDGET_BYTES as usize).into() };
+        let (name, access, limits) = (group_name(id), access.clone(), self.limits);
+        let group = Arc::new(Group { binder, will, traffic, name, access, tls, limits, aborted: false.into() });
+        self.runtime.spawn(watch_for_deletion(Arc::downgrade(&group), limits.deleted_after));
+        group
+    }
+}
+
+fn group_name(id: &VolumeId) -> String {
+    format!("{}/{}", id.namespace, id.group)
 }
 
 impl Group {

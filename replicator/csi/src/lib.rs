@@ -4,6 +4,8 @@
 //!   kubelet ── grpc ── request ── plugin (turns) ── publishing ── staging ── filesystem, mounts, ledger
 //!                                                                    │
 //!   pod ── ext4 | xfs | raw ── loop device ── FUSE file ── device ── Volume ── group's Binder
+//!                                                             │
+//!                                             succession ── keeper (another process)
 //! ```
 //!
 //! Three kinds of thread keep the plugin from waiting on itself. The caller's runtime answers the kubelet. A runtime
@@ -14,18 +16,23 @@ mod device;
 mod error;
 mod filesystem;
 mod group;
+mod growing;
 mod grpc;
+mod keeper;
 mod ledger;
 mod mounts;
 mod plugin;
 mod publishing;
 mod request;
 mod staging;
+mod stopping;
+mod succession;
 mod sys;
 
 pub use error::Error;
 #[doc(hidden)]
 pub use grpc::messages;
+pub use keeper::keep;
 
 use plugin::Plugin;
 use rustix::process::{Resource, Rlimit};
@@ -65,6 +72,8 @@ pub struct Limits {
     pub gone_after: Duration,
     /// Waiting I/O fails once neither replicator has answered, or had a name in DNS, for this long.
     pub deleted_after: Duration,
+    /// Whether to ask the kernel for the requests that a killed plugin left unanswered.
+    pub resend: bool,
 }
 
 impl Default for Limits {
@@ -76,11 +85,13 @@ impl Default for Limits {
             remind_after: Duration::from_secs(60),
             gone_after: Duration::from_secs(600),
             deleted_after: Duration::from_secs(30),
+            resend: true,
         }
     }
 }
 
-/// Serves the kubelet until `stop`, then flushes every device. The devices fail when this returns.
+/// Takes over the devices that the node's keeper holds, and serves the kubelet until `stop`. Then it leaves the devices
+/// with the keeper. If there is none, it flushes them, and they fail.
 pub async fn serve(config: Config, stop: impl Future<Output = ()>) -> Result<(), Error> {
     serve_within(config, Limits::default(), stop).await
 }
@@ -96,10 +107,16 @@ pub async fn serve_within(config: Config, limits: Limits, stop: impl Future<Outp
     let _lock = lock(home.join("lock"))?;
     let limits = Limits { max_devices: limits.max_devices.min(raise_file_limit()), ..limits };
     let data_path = DataPath::start()?;
-    let plugin = Arc::new(Plugin::new(node.clone(), limits, ledger, data_path.handle()));
 
     // The kubelet calls the first socket as soon as it sees the second.
     let sockets = [home.join("csi.sock"), kubelet_dir.join(format!("plugins_registry/{DRIVER}-reg.sock"))];
+    sockets.iter().for_each(|socket| drop(fs::remove_file(socket)));
+    let (link, parcels) = keeper::Link::open(&kubelet_dir).await?;
+    let plugin = Arc::new(Plugin::new(node.clone(), limits, ledger, link.keeper(), data_path.handle()));
+    plugin.take_over(parcels).await?;
+    link.start()?;
+    plugin.keeper.settle().await;
+
     let (csi, registration) = (listen(&sockets[0])?, listen(&sockets[1])?);
     let services = grpc::Services { plugin: plugin.clone(), node, kubelet_dir, endpoint: sockets[0].clone() };
     let outcome = tokio::select! {
@@ -129,20 +146,19 @@ fn lock(path: PathBuf) -> Result<File, Error> {
 fn listen(path: &Path) -> Result<UnixListener, Error> {
     let bind = || {
         path.parent().map_or(Ok(()), fs::create_dir_all)?;
-        let _ = fs::remove_file(path);
         let listener = UnixListener::bind(path)?;
         fs::set_permissions(path, fs::Permissions::from_mode(0o600)).map(|()| listener)
     };
     bind().map_err(Error::cannot(format!("listen on {}", path.display())))
 }
 
-/// Returns how many devices fit. Each takes one descriptor, and two more if it is the only one of its group.
+/// Returns how many devices fit. Each takes one descriptor, and three more if it is the only one of its group.
 fn raise_file_limit() -> usize {
     const SPARE: u64 = 256;
     let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
     let _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     let files = rustix::process::getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    usize::try_from(files.saturating_sub(SPARE) / 3).unwrap_or(usize::MAX).max(1)
+    usize::try_from(files.saturating_sub(SPARE) / 4).unwrap_or(usize::MAX).max(1)
 }
 
 /// The threads that the node's writeback depends on. Dropping this closes every FUSE session.

@@ -2,23 +2,25 @@
 
 use crate::{
     Error, Limits,
-    device::Device,
-    group::Groups,
+    device::{Device, Service},
+    group::{Group, Groups},
     grpc::messages::{UNIT_BYTES, UNIT_INODES, VolumeUsage},
+    keeper::Keeper,
     ledger::Ledger,
     mounts,
     request::VolumeId,
 };
-use futures::{StreamExt, future::join_all};
+use futures::StreamExt;
+use gemel_binder::Volume;
 use std::{
     collections::HashMap,
     path::{Path, PathBuf},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError},
     time::Duration,
 };
 use tokio::{
     runtime::Handle,
-    sync::{OwnedMutexGuard, OwnedSemaphorePermit, Semaphore},
+    sync::{OwnedMutexGuard, OwnedSemaphorePermit, Semaphore, TryAcquireError},
     time::{Instant, sleep, timeout},
 };
 use tracing::warn;
@@ -26,19 +28,19 @@ use tracing::warn;
 /// How long a call waits for the operation before it, until it is refused.
 const TURN_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// How long each of the two steps of stopping may take. Together they fit the pod's grace period.
-const STOP_STEP: Duration = Duration::from_secs(10);
-
 const MAX_PARALLEL_ERRANDS: usize = 32;
 
 pub struct Plugin {
     pub limits: Limits,
     pub ledger: Ledger,
     pub groups: Groups,
+    pub keeper: Keeper,
     /// Serves the devices and runs the binders.
     pub runtime: Handle,
     /// One permit for each device that may yet be made. Closed when the plugin stops.
     pub room: Arc<Semaphore>,
+    /// Why each volume that the keeper held could not be taken over. It does not change after the start.
+    pub forfeits: OnceLock<HashMap<String, String>>,
     slots: Mutex<HashMap<String, Slot>>,
 }
 
@@ -54,6 +56,8 @@ pub struct Staged {
     pub device: Device,
     /// Where its filesystem belongs; none for a raw Block volume.
     pub mount_point: Option<PathBuf>,
+    /// An earlier process served it too, and may have failed requests.
+    pub inherited: bool,
     pub _room: OwnedSemaphorePermit,
 }
 
@@ -86,14 +90,14 @@ impl Turn {
     }
 
     pub fn set_staged(&self, staged: Option<Arc<Staged>>) {
-        self.plugin.slots().entry(self.key.clone()).or_default().staged = staged;
+        self.plugin.set_staged(&self.key, staged);
     }
 }
 
 impl Plugin {
-    pub fn new(node: String, limits: Limits, ledger: Ledger, runtime: Handle) -> Self {
+    pub fn new(node: String, limits: Limits, ledger: Ledger, keeper: Keeper, runtime: Handle) -> Self {
         let (groups, room) = (Groups::new(node, limits, runtime.clone()), Semaphore::new(limits.max_devices).into());
-        Self { limits, ledger, groups, runtime, room, slots: Mutex::default() }
+        Self { limits, ledger, groups, keeper, runtime, room, forfeits: OnceLock::new(), slots: Mutex::default() }
     }
 
     fn slots(&self) -> MutexGuard<'_, HashMap<String, Slot>> {
@@ -104,11 +108,40 @@ impl Plugin {
         self.slots().get(key)?.staged.clone()
     }
 
+    pub fn set_staged(&self, key: &str, staged: Option<Arc<Staged>>) {
+        self.slots().entry(key.into()).or_default().staged = staged;
+    }
+
+    pub fn all_staged(&self) -> Vec<(String, Arc<Staged>)> {
+        self.slots().iter().filter_map(|(key, slot)| Some((key.clone(), slot.staged.clone()?))).collect()
+    }
+
+    /// Returns once each operation that has begun has ended.
+    pub async fn await_turns(&self) {
+        let turns: Vec<_> = self.slots().values().map(|slot| slot.turn.clone()).collect();
+        for turn in turns {
+            drop(turn.lock().await);
+        }
+    }
+
+    pub fn take_room(&self) -> Result<OwnedSemaphorePermit, Error> {
+        self.room.clone().try_acquire_owned().map_err(|refusal| match refusal {
+            TryAcquireError::Closed => Error::Stopping,
+            TryAcquireError::NoPermits => Error::TooManyDevices(self.limits.max_devices),
+        })
+    }
+
+    pub fn service(&self, name: String, group: &Group, volume: Volume) -> Service {
+        let (traffic, keeper, runtime) = (group.traffic.clone(), self.keeper.clone(), self.runtime.clone());
+        Service { name, volume, traffic, keeper, runtime }
+    }
+
     /// Runs `operation` to its end, also if the caller gives up. A retry waits for it briefly, and then finds the
     /// work done or is refused.
-    pub async fn in_turn<F>(self: &Arc<Self>, key: String, operation: impl FnOnce(Turn) -> F) -> Result<(), Error>
+    pub async fn in_turn<T, F>(self: &Arc<Self>, key: String, operation: impl FnOnce(Turn) -> F) -> Result<T, Error>
     where
-        F: Future<Output = Result<(), Error>> + Send + 'static,
+        T: Send + 'static,
+        F: Future<Output = Result<T, Error>> + Send + 'static,
     {
         let turn = self.slots().entry(key.clone()).or_default().turn.clone();
         let _guard = timeout(TURN_TIMEOUT, turn.lock_owned()).await.map_err(|_| Error::Busy)?;
@@ -186,27 +219,5 @@ impl Plugin {
             self.in_turn(key, |turn| async move { turn.tend(overdue).await }).await?;
         }
         Ok(())
-    }
-
-    /// Makes every acknowledged write durable, and fails the devices. Their attachments stay, as their pods do.
-    pub async fn stop(&self) {
-        self.room.close();
-        let all: Vec<_> =
-            self.slots().iter().filter_map(|(key, slot)| Some((key.clone(), slot.staged.clone()?))).collect();
-        let stop_one = |(key, staged): (String, Arc<Staged>)| async move {
-            let Device { session, volume, .. } = &staged.device;
-            if !staged.device.works() {
-                return;
-            }
-            if !matches!(timeout(STOP_STEP, staged.write_back()).await, Ok(Ok(()))) {
-                warn!("stopping before the page cache of volume {key} was written back");
-            }
-            session.abort();
-            session.ended().await;
-            if !matches!(timeout(STOP_STEP, volume.flush()).await, Ok(Ok(()))) {
-                warn!("stopping before volume {key} was flushed; its unflushed writes may be lost");
-            }
-        };
-        join_all(all.into_iter().map(stop_one)).await;
     }
 }

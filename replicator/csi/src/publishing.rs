@@ -21,7 +21,11 @@ impl Turn {
         let (mut entry, staged) = self.stage(id, staging).await?;
         let source = match &staged.mount_point {
             Some(path) => path,
-            None if read_only => &staged.device.read_only_node().await?.path,
+            None if read_only => {
+                let node = staged.device.read_only_node().await?;
+                self.plugin.entrust(&self.key, &staged.device).await;
+                &node.path
+            }
             None => &staged.device.node().path,
         };
         entry.targets.insert(target.into(), Target::default());
@@ -99,9 +103,10 @@ impl Turn {
 
     async fn declare_broken(&self, entry: &Entry) -> Result<(), Error> {
         let group = self.plugin.groups.get(&entry.id, &entry.access)?;
+        let cause = self.plugin.why_dead(&self.key);
         let declaration = group.binder.declare_broken(&entry.id.pair);
         timeout(self.plugin.limits.errand, declaration).await.map_err(|_| Error::NotServed)??;
-        tracing::warn!("the device of volume {} has failed; asked for its pods' restart", entry.id);
+        tracing::warn!("the device of volume {} has failed, because {cause}; asked for its pods' restart", entry.id);
         Ok(())
     }
 

@@ -11,7 +11,7 @@ use crate::{
     request::{Staging, VolumeId},
 };
 use std::{path::Path, sync::Arc};
-use tokio::{sync::TryAcquireError, time::timeout};
+use tokio::time::timeout;
 use tracing::{info, warn};
 
 impl Turn {
@@ -21,7 +21,8 @@ impl Turn {
         if let Some(staged) = self.staged() {
             let unused = self.published(&entry).await?.is_empty();
             // A filesystem that has met an error may have shut down for good, though its device works again.
-            if staged.device.works() && !(unused && staged.device.session.failures() > 0) {
+            let suspect = staged.inherited || staged.device.session.failures() > 0;
+            if staged.device.works() && !(unused && suspect) {
                 staged.device.unless_gone(make_ready(&staged, staging)).await?;
                 return Ok((entry, staged));
             }
@@ -92,20 +93,19 @@ impl Turn {
 
     async fn bring_up(&self, id: &VolumeId, staging: &Staging, group: &Arc<Group>) -> Result<Arc<Staged>, Error> {
         let plugin = &self.plugin;
-        let _room = plugin.room.clone().try_acquire_owned().map_err(|refusal| match refusal {
-            TryAcquireError::Closed => Error::Stopping,
-            TryAcquireError::NoPermits => Error::TooManyDevices(plugin.limits.max_devices),
-        })?;
+        let _room = plugin.take_room()?;
         let volume =
             timeout(plugin.limits.attach, group.binder.attach(&id.pair)).await.map_err(|_| Error::NotServed)??;
-        let device = Device::create(id.key(), group.clone(), volume, &plugin.runtime).await?;
-        let staged = Arc::new(Staged { device, mount_point: staging.filesystem.map(|_| staging.path.clone()), _room });
+        let device = Device::create(plugin.service(id.key(), group, volume), group.clone()).await?;
+        let mount_point = staging.filesystem.map(|_| staging.path.clone());
+        let staged = Arc::new(Staged { device, mount_point, inherited: false, _room });
         self.set_staged(Some(staged.clone()));
         if plugin.room.is_closed() {
             // Stopping has looked for devices to flush already.
             return Err(Error::Stopping);
         }
         staged.device.unless_gone(make_ready(&staged, staging)).await?;
+        plugin.entrust(&self.key, &staged.device).await;
         Ok(staged)
     }
 
@@ -135,6 +135,7 @@ impl Turn {
         let unmount = async { if entry.filesystem.is_some() { mounts::unmount(&entry.staging).await } else { Ok(()) } };
         let Some(staged) = self.staged() else { return unmount.await.map(|()| false) };
         let device = &staged.device;
+        self.plugin.reclaim(&self.key).await;
         if !device.works() {
             device.session.abort();
         }
@@ -146,7 +147,11 @@ impl Turn {
                 {
                     warn!("volume {} may have lost unflushed writes: {cause}", entry.id);
                 }
-                unmount.await
+                let unmounted = unmount.await;
+                if unmounted.is_err() {
+                    self.plugin.entrust(&self.key, device).await;
+                }
+                unmounted
             })
             .await?;
         let worked = device.works();
@@ -167,8 +172,16 @@ async fn make_ready(staged: &Staged, staging: &Staging) -> Result<(), Error> {
     let Some(filesystem) = staging.filesystem else { return filesystem::mark_used(&staged.device).await };
     if !staged.is_mounted_at(&staging.path).await? {
         let options = Options::new(filesystem, &staging.options);
-        filesystem.prepare(&staged.device, staging.reader_only || options.is_read_only()).await?;
+        let (read_only, used) = (staging.reader_only || options.is_read_only(), staged.device.volume.used());
+        filesystem.prepare(&staged.device, read_only).await?;
         mounts::mount(staged.device.node(), filesystem, options, &staging.path).await?;
+        // The pair may have grown unknown to the kubelet. Its pod is better off with less room than with none.
+        if used
+            && !read_only
+            && let Err(cause) = filesystem.grow(&staged.device, &staging.path).await
+        {
+            warn!("the filesystem at {} may not fill its volume: {cause}", staging.path.display());
+        }
     }
     Ok(())
 }

@@ -6,8 +6,10 @@ use std::{
     ffi::CString,
     fs::File,
     io,
-    os::fd::{AsFd, AsRawFd},
-    ptr, thread,
+    os::fd::{AsFd, AsRawFd, OwnedFd},
+    ptr,
+    sync::{Arc, mpsc},
+    thread,
 };
 use tokio::io::{Interest, unix::AsyncFd};
 
@@ -34,6 +36,24 @@ pub fn spawn_apart<T: Send + 'static>(
     })
 }
 
+/// Keeps `descriptor` open on a thread apart, until the result is dropped. It is for a block device, whose last
+/// close waits for its dirty pages.
+pub fn hold_apart(descriptor: OwnedFd) -> io::Result<mpsc::Sender<()>> {
+    let (number, (hold, held), (report, reported)) = (descriptor.as_raw_fd(), mpsc::channel(), mpsc::channel());
+    thread::Builder::new().name("gemel-apart".into()).spawn(move || {
+        // SAFETY: the first call gives this thread a table of its own, and nothing on it refers to what is closed.
+        let apart = unsafe {
+            checked(libc::syscall(libc::SYS_close_range, number + 1, u32::MAX, libc::CLOSE_RANGE_UNSHARE))
+                .and_then(|_| checked(libc::syscall(libc::SYS_close_range, 0, (number - 1).max(0), 0)))
+        };
+        if report.send(apart).is_ok() {
+            // The thread's end closes its table.
+            let _ = held.recv();
+        }
+    })?;
+    reported.recv().map_err(io::Error::other)?.map(|_| hold)
+}
+
 /// Runs `work` under the rules of [`spawn_apart`]. A failure is reported as "cannot `what`".
 pub async fn apart<T: Send + 'static>(
     what: impl Into<String>,
@@ -45,7 +65,7 @@ pub async fn apart<T: Send + 'static>(
 }
 
 /// Has the current runtime poll `file`. The caller must not swap the file inside the result.
-pub fn watch_readable(file: File) -> io::Result<AsyncFd<File>> {
+pub fn watch_readable(file: Arc<File>) -> io::Result<AsyncFd<Arc<File>>> {
     // SAFETY: a `File` owns its descriptor, which so stays open and the same for as long as the result lives.
     Ok(unsafe { AsyncFd::register_with_interest(file, Interest::READABLE) }?)
 }
@@ -54,6 +74,7 @@ pub const LOOP_READ_ONLY: u32 = 1;
 pub const LOOP_AUTOCLEAR: u32 = 4;
 pub const LOOP_DIRECT_IO: u32 = 16;
 
+const LOOP_SET_CAPACITY: u16 = 0x4c07;
 const LOOP_CONFIGURE: u16 = 0x4c0a;
 const LOOP_CTL_GET_FREE: u16 = 0x4c82;
 
@@ -80,6 +101,12 @@ pub fn configure_loop(device: impl AsFd, backing: impl AsFd, block_size: u32, fl
     let config = LoopConfig { fd, block_size, before_flags: [0; _], flags, after_flags: [0; _] };
     // SAFETY: the kernel only reads `config`, which has the layout that this request takes.
     checked(unsafe { libc::ioctl(device.as_fd().as_raw_fd(), LOOP_CONFIGURE.into(), &raw const config) }).map(drop)
+}
+
+/// Gives a loop device the size that its backing file has now.
+pub fn resize_loop(device: impl AsFd) -> io::Result<()> {
+    // SAFETY: this request takes no argument.
+    checked(unsafe { libc::ioctl(device.as_fd().as_raw_fd(), LOOP_SET_CAPACITY.into(), 0) }).map(drop)
 }
 
 /// Makes a detached mount read-only.

@@ -113,7 +113,11 @@ impl User {
         let mut held = self.volume.lock().await;
         // A failed volume stays failed for the connections that saw it. A new connection starts afresh.
         let volume = match held.as_ref().filter(|volume| !volume.failed()) {
-            Some(volume) => volume.clone(),
+            Some(volume) => {
+                // While no site serves, the client gets the size that the others have.
+                let _ = timeout(HEARING, volume.refresh_size()).await;
+                volume.clone()
+            }
             None => held.insert(self.binder.attach(&self.pair).await?).clone(),
         };
         if for_io && !volume.used() {

@@ -4,7 +4,7 @@ use super::{
     fuse_wire::{self, Action, Io, MAX_IO_BYTES, MAX_MESSAGE_BYTES, Request},
     node,
 };
-use crate::{group::Traffic, sys};
+use crate::{group::Traffic, keeper::Keeper, sys};
 use bytes::Bytes;
 use gemel_binder::Volume;
 use rustix::{
@@ -20,28 +20,32 @@ use std::{
         unix::fs::OpenOptionsExt,
     },
     sync::{
-        Arc,
+        Arc, Weak,
         atomic::{AtomicU64, Ordering::SeqCst},
     },
 };
 use tokio::{
     io::{Interest, unix::AsyncFd},
     runtime::Handle,
-    sync::watch,
+    sync::{Notify, watch},
     task::{AbortHandle, JoinSet},
 };
 use tracing::{error, warn};
 
 thread_local! {
     /// One for each thread and not for each session, since a node may have a thousand of those.
-    static MESSAGE: RefCell<Vec<u8>> = RefCell::new(vec![0; MAX_MESSAGE_BYTES]);
+    ///
+    /// Not zeros, so that its pages exist: the kernel fails a request if its reader is killed in a page fault.
+    static MESSAGE: RefCell<Vec<u8>> = RefCell::new(vec![1; MAX_MESSAGE_BYTES]);
 }
 
 /// A running session. It ends by itself once nothing has the file open, and is aborted when dropped.
 pub struct Session {
     task: AbortHandle,
+    channel: Weak<Channel>,
     tally: Arc<Tally>,
-    open: watch::Receiver<()>,
+    /// Whether it has been parked.
+    open: watch::Receiver<bool>,
 }
 
 #[derive(Default)]
@@ -50,27 +54,61 @@ struct Tally {
     failures: AtomicU64,
 }
 
+/// What a session serves, and with whose help.
+pub struct Service {
+    pub name: String,
+    pub volume: Volume,
+    pub traffic: Traffic,
+    pub keeper: Keeper,
+    pub runtime: Handle,
+}
+
 /// What a session's tasks share. When the last of them ends, the kernel fails all I/O on the file.
 struct Channel {
     name: String,
-    fuse: AsyncFd<File>,
+    fuse: AsyncFd<Arc<File>>,
     volume: Volume,
+    keeper: Keeper,
     tally: Arc<Tally>,
-    _open: watch::Sender<()>,
+    park: Notify,
+    parked: watch::Sender<bool>,
+}
+
+impl Drop for Channel {
+    fn drop(&mut self) {
+        self.keeper.remove(&self.name);
+    }
+}
+
+/// Has the kernel repeat the requests that an earlier process read from `fuse` and left unanswered. All of them can
+/// run twice, since none was reported as complete. Returns false if the kernel is too old.
+pub fn resend(fuse: &File) -> io::Result<bool> {
+    match rustix::io::write(fuse, &fuse_wire::resend()) {
+        Ok(_) => Ok(true),
+        Err(Errno::INVAL) => Ok(false),
+        Err(errno) => Err(errno.into()),
+    }
 }
 
 impl Session {
     /// Also returns the root of its mount, which is attached nowhere: a crash leaves no mount to clean up, and no
     /// other process can stumble into it.
-    pub fn start(name: &str, volume: Volume, traffic: Traffic, runtime: &Handle) -> io::Result<(Self, OwnedFd)> {
+    pub fn start(service: Service) -> io::Result<(Self, OwnedFd)> {
         node::ensure_misc("/dev/fuse", node::FUSE_MINOR)?;
         let fuse = File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/fuse")?;
         let root = mount(&fuse)?;
+        Ok((Self::resume(service, fuse)?, root))
+    }
+
+    /// Serves a descriptor that is mounted already.
+    pub fn resume(Service { name, volume, traffic, keeper, runtime }: Service, fuse: File) -> io::Result<Self> {
         let _entered = runtime.enter();
-        let fuse = sys::watch_readable(fuse)?;
-        let (_open, open) = watch::channel(());
+        let fuse = sys::watch_readable(fuse.into())?;
+        let (parked, open) = watch::channel(false);
         let tally = Arc::<Tally>::default();
-        let channel = Arc::new(Channel { name: name.into(), fuse, volume, tally: tally.clone(), _open });
+        let channel =
+            Arc::new(Channel { name, fuse, volume, keeper, tally: tally.clone(), park: Notify::new(), parked });
+        let weak = Arc::downgrade(&channel);
         let task = runtime.spawn(async move {
             match serve(&channel, &traffic).await {
                 Err(cause) if Errno::from_io_error(&cause) != Some(Errno::NODEV) => {
@@ -79,7 +117,24 @@ impl Session {
                 _ => {}
             }
         });
-        Ok((Self { task: task.abort_handle(), tally, open }, root))
+        Ok(Self { task: task.abort_handle(), channel: weak, tally, open })
+    }
+
+    /// Calls `lend` with the descriptor, unless the session has ended. It does not end during the call.
+    pub fn with_descriptor(&self, lend: impl FnOnce(Arc<File>)) {
+        self.channel.upgrade().inspect(|channel| lend(channel.fuse.get_ref().clone()));
+    }
+
+    /// Gives the file the size that the volume has now.
+    pub fn grow(&self) -> io::Result<()> {
+        let channel = self.channel.upgrade().ok_or(Errno::NODEV)?;
+        Ok(rustix::io::write(&channel.fuse, &fuse_wire::grown(channel.volume.size())).map(drop)?)
+    }
+
+    /// Takes no more requests, and returns once all that it took are answered. Later ones wait in the kernel.
+    pub async fn park(&self) {
+        self.channel.upgrade().inspect(|channel| channel.park.notify_one());
+        let _ = self.open.clone().wait_for(|parked| *parked).await;
     }
 
     /// Fails all waiting and later I/O on the file.
@@ -89,7 +144,7 @@ impl Session {
 
     /// After this, nothing more is acknowledged.
     pub async fn ended(&self) {
-        let _ = self.open.clone().changed().await;
+        let _ = self.open.clone().wait_for(|_| false).await;
     }
 
     pub fn has_ended(&self) -> bool {
@@ -130,7 +185,11 @@ fn mount(fuse: &File) -> io::Result<OwnedFd> {
 async fn serve(channel: &Arc<Channel>, traffic: &Traffic) -> io::Result<()> {
     let mut requests = JoinSet::new();
     loop {
-        let Request { unique, action } = channel.receive().await?;
+        let Request { unique, action } = tokio::select! {
+            biased;
+            () = channel.park.notified() => break,
+            request = channel.receive() => request?,
+        };
         while requests.try_join_next().is_some() {}
         match action {
             Action::Ignore => {}
@@ -146,6 +205,9 @@ async fn serve(channel: &Arc<Channel>, traffic: &Traffic) -> io::Result<()> {
             }
         }
     }
+    requests.join_all().await;
+    channel.parked.send_replace(true);
+    std::future::pending().await
 }
 
 fn payload_bytes(io: &Io) -> u32 {
@@ -158,7 +220,7 @@ fn payload_bytes(io: &Io) -> u32 {
 
 impl Channel {
     async fn receive(&self) -> io::Result<Request> {
-        let read = |fuse: &File| {
+        let read = |fuse: &Arc<File>| {
             MESSAGE.with_borrow_mut(|message| {
                 let length = rustix::io::retry_on_intr(|| rustix::io::read(fuse, &mut message[..]))?;
                 Ok(fuse_wire::decode(&message[..length], self.volume.size())?)

@@ -1,4 +1,4 @@
-//! The few messages of linux/fuse.h that one file of fixed size needs.
+//! The few messages of linux/fuse.h that one file needs.
 //!
 //! The root is a folder in which every name is the same file. Nothing is counted or handed out, so the whole state
 //! of a session is its descriptor and its volume.
@@ -28,6 +28,9 @@ const INIT: u32 = 26;
 const INTERRUPT: u32 = 36;
 const BATCH_FORGET: u32 = 42;
 const FALLOCATE: u32 = 43;
+
+const NOTIFY_STORE: i32 = 4;
+const NOTIFY_RESEND: i32 = 7;
 
 const INIT_ASYNC_READ: u32 = 1;
 const INIT_BIG_WRITES: u32 = 1 << 5;
@@ -118,6 +121,23 @@ pub fn reply_header(unique: u64, outcome: &Result<Bytes, Errno>) -> [u8; 16] {
 /// The body of the reply to a write.
 pub fn written(length: usize) -> Bytes {
     half_words(&[length as u32, 0]).into()
+}
+
+/// Has the kernel send again every request that was read and not answered. Before Linux 6.9 it fails with EINVAL.
+pub fn resend() -> Vec<u8> {
+    notification(NOTIFY_RESEND, &[])
+}
+
+/// Tells the kernel that the file has grown to `size`, by storing a last byte in a page cache that nothing reads.
+///
+/// New attributes would not do: the kernel ignores those if a write completes meanwhile, and reads past the size
+/// that it knows end early.
+pub fn grown(size: u64) -> Vec<u8> {
+    notification(NOTIFY_STORE, &[words(&[FILE_NODE, size - 1]), half_words(&[1, 0]), vec![0]].concat())
+}
+
+fn notification(code: i32, body: &[u8]) -> Vec<u8> {
+    [&half_words(&[16 + body.len() as u32, code.cast_unsigned()]), &words(&[0]), body].concat()
 }
 
 fn init(offered: u32) -> Vec<u8> {

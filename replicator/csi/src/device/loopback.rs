@@ -3,8 +3,8 @@
 use super::node::{self, Node};
 use crate::{Error, sys};
 use std::{
-    fs::File,
-    io,
+    fs::{self, File},
+    io::{self, Seek, SeekFrom},
     os::unix::fs::OpenOptionsExt,
     path::{Path, PathBuf},
     sync::{Mutex, PoisonError, mpsc},
@@ -26,10 +26,29 @@ pub struct Loop {
 
 impl Loop {
     pub async fn attach(backing: PathBuf, read_only: bool) -> Result<Self, Error> {
+        Self::hold(move || configure(&backing, read_only)).await
+    }
+
+    /// Holds the device `index` that an earlier process set up over a file named `backing`.
+    pub async fn reopen(index: i64, backing: String) -> Result<Self, Error> {
+        let open = move || {
+            let node = node::ensure_loop(index)?;
+            let device = File::open(&node.path)?;
+            // Its folder depends on a mount namespace that may be gone.
+            let found = fs::read_to_string(format!("/sys/block/loop{index}/loop/backing_file"))?;
+            match found.trim_end().trim_end_matches(" (deleted)").rsplit('/').next() == Some(&backing) {
+                true => Ok((node, device)),
+                false => Err(io::Error::other("it serves something else")),
+            }
+        };
+        Self::hold(move || open().map_err(Error::cannot(format!("open /dev/loop{index} again")))).await
+    }
+
+    async fn hold(open: impl FnOnce() -> Result<(Node, File), Error> + Send + 'static) -> Result<Self, Error> {
         let (hold, held) = mpsc::channel();
         let (report, reported) = mpsc::channel();
         let keep = move |apart: io::Result<()>| {
-            match apart.map_err(Error::cannot("set a thread apart")).and_then(|()| configure(&backing, read_only)) {
+            match apart.map_err(Error::cannot("set a thread apart")).and_then(|()| open()) {
                 Ok((node, _device)) => {
                     let _ = report.send(Ok(node));
                     let _ = held.recv();
@@ -40,6 +59,20 @@ impl Loop {
         sys::spawn_apart(keep).map_err(Error::cannot("start a thread for a loop device"))?;
         let node = sys::apart("set up a loop device", move || reported.recv().map_err(io::Error::other)).await??;
         Ok(Self { node, hold: Mutex::new(Some(hold)) })
+    }
+
+    /// Follows its backing file, which must have `size` bytes.
+    pub async fn resize(&self, size: u64) -> Result<(), Error> {
+        let path = self.node.path.clone();
+        sys::apart(format!("resize {}", path.display()), move || {
+            let mut device = File::open(path)?;
+            sys::resize_loop(&device)?;
+            match device.seek(SeekFrom::End(0))? {
+                found if found == size => Ok(()),
+                found => Err(io::Error::other(format!("it has {found} bytes, and not {size}"))),
+            }
+        })
+        .await
     }
 
     /// After this the device's number may be anyone's.

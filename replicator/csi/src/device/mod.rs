@@ -5,6 +5,7 @@ mod fuse_wire;
 mod loopback;
 mod node;
 
+pub use fuse::{Service, resend};
 pub use node::{Node, parse_number};
 
 use crate::{Error, group::Group, sys};
@@ -12,8 +13,9 @@ use fuse::Session;
 use gemel_binder::Volume;
 use loopback::Loop;
 use rustix::fs::Dev;
+use serde::{Deserialize, Serialize};
 use std::{fs::File, os::fd::AsRawFd, sync::Arc, time::Duration};
-use tokio::{runtime::Handle, sync::OnceCell, time::timeout};
+use tokio::{sync::OnceCell, time::timeout};
 
 /// How long a closing device waits for passing users, such as udev.
 const LINGER: Duration = Duration::from_secs(5);
@@ -27,14 +29,53 @@ pub struct Device {
     read_only: OnceCell<Loop>,
 }
 
+/// The indexes of a device's loop devices.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Loops {
+    writable: i64,
+    read_only: Option<i64>,
+}
+
 impl Device {
-    /// `name` is what `losetup` shows as the backing file.
-    pub async fn create(name: String, group: Arc<Group>, volume: Volume, runtime: &Handle) -> Result<Self, Error> {
-        let (session, root) = Session::start(&name, volume.clone(), group.traffic.clone(), runtime).map_err(
-            Error::cannot("mount a FUSE file; the node needs the fuse module and the plugin its privileges"),
-        )?;
+    /// The service's name is what `losetup` shows as the backing file.
+    pub async fn create(service: Service, group: Arc<Group>) -> Result<Self, Error> {
+        let (name, volume) = (service.name.clone(), service.volume.clone());
+        let (session, root) = Session::start(service).map_err(Error::cannot(
+            "mount a FUSE file; the node needs the fuse module and the plugin its privileges",
+        ))?;
         let writable = Loop::attach(format!("/proc/self/fd/{}/{name}", root.as_raw_fd()).into(), false).await?;
         Ok(Self { group, volume, session, name, writable, read_only: OnceCell::new() })
+    }
+
+    /// Serves the device of an earlier process, given its descriptor and its [`Self::loops`].
+    pub async fn resume(service: Service, group: Arc<Group>, fuse: File, loops: Loops) -> Result<Self, Error> {
+        let (name, volume) = (service.name.clone(), service.volume.clone());
+        let session = Session::resume(service, fuse).map_err(Error::cannot("serve its FUSE file"))?;
+        let writable = Loop::reopen(loops.writable, name.clone()).await?;
+        let read_only = match loops.read_only {
+            Some(index) => Some(Loop::reopen(index, format!("loop{}", loops.writable)).await?),
+            None => None,
+        };
+        Ok(Self { group, volume, session, name, writable, read_only: OnceCell::new_with(read_only) })
+    }
+
+    pub fn loops(&self) -> Loops {
+        Loops { writable: self.node().index, read_only: self.read_only.get().map(|device| device.node.index) }
+    }
+
+    /// The writable device, and the read-only one if there is one.
+    pub fn nodes(&self) -> impl Iterator<Item = &Node> {
+        [&self.writable].into_iter().chain(self.read_only.get()).map(|device| &device.node)
+    }
+
+    /// Gives the file and the devices the size that the volume has now.
+    pub async fn grow(&self) -> Result<(), Error> {
+        self.session.grow().map_err(Error::cannot("lengthen its FUSE file"))?;
+        for device in [&self.writable].into_iter().chain(self.read_only.get()) {
+            device.resize(self.volume.size()).await?;
+        }
+        Ok(())
     }
 
     pub fn node(&self) -> &Node {
@@ -48,7 +89,7 @@ impl Device {
 
     /// Whether `number` is one of its two devices.
     pub fn has(&self, number: Dev) -> bool {
-        self.node().number == number || self.read_only.get().is_some_and(|device| device.node.number == number)
+        self.nodes().any(|node| node.number == number)
     }
 
     pub fn works(&self) -> bool {

@@ -13,6 +13,8 @@ pub const LOOP_CONTROL_MINOR: u32 = 237;
 /// A block device.
 #[derive(Clone)]
 pub struct Node {
+    /// The loop driver's own number for it.
+    pub index: i64,
     pub path: PathBuf,
     pub number: Dev,
 }
@@ -27,7 +29,7 @@ pub fn ensure_loop(index: i64) -> io::Result<Node> {
     let number = parse_number(text.trim()).ok_or_else(|| io::Error::other(format!("{text:?} is no device number")))?;
     let path = format!("/dev/loop{index}");
     ensure(&path, FileType::BlockDevice, number)?;
-    Ok(Node { path: path.into(), number })
+    Ok(Node { index, path: path.into(), number })
 }
 
 /// Reads `MAJOR:MINOR`.

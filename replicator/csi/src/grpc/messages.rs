@@ -88,6 +88,28 @@ pub struct VolumeAtPath {
 }
 
 #[derive(Message)]
+pub struct NodeExpandVolumeRequest {
+    #[prost(string, tag = 1)]
+    pub volume_id: String,
+    #[prost(string, tag = 2)]
+    pub volume_path: String,
+    #[prost(message, optional, tag = 3)]
+    pub capacity_range: Option<CapacityRange>,
+}
+
+#[derive(Message)]
+pub struct CapacityRange {
+    #[prost(int64, tag = 1)]
+    pub required_bytes: i64,
+}
+
+#[derive(Message)]
+pub struct NodeExpandVolumeResponse {
+    #[prost(uint64, tag = 1)]
+    pub capacity_bytes: u64,
+}
+
+#[derive(Message)]
 pub struct NodeGetVolumeStatsResponse {
     #[prost(message, repeated, tag = 1)]
     pub usage: Vec<VolumeUsage>,
@@ -123,6 +145,7 @@ pub struct NodeServiceCapability {
 
 pub const STAGE_UNSTAGE_VOLUME: i32 = 1;
 pub const GET_VOLUME_STATS: i32 = 2;
+pub const EXPAND_VOLUME: i32 = 3;
 pub const SINGLE_NODE_MULTI_WRITER: i32 = 5;
 
 #[derive(Message)]

@@ -54,7 +54,7 @@ impl Services {
             "/csi.v1.Identity/GetPluginCapabilities" => constant(call, ()).await,
             "/csi.v1.Identity/Probe" => constant(call, ProbeResponse { ready: Some(true) }).await,
             "/csi.v1.Node/NodeGetCapabilities" => {
-                let capabilities = [STAGE_UNSTAGE_VOLUME, GET_VOLUME_STATS, SINGLE_NODE_MULTI_WRITER]
+                let capabilities = [STAGE_UNSTAGE_VOLUME, GET_VOLUME_STATS, EXPAND_VOLUME, SINGLE_NODE_MULTI_WRITER]
                     .map(|kind| NodeServiceCapability { rpc: Some(Rpc { kind }) });
                 constant(call, NodeGetCapabilitiesResponse { capabilities: capabilities.into() }).await
             }
@@ -67,6 +67,7 @@ impl Services {
             "/csi.v1.Node/NodePublishVolume" => unary(call, |request| self.publish(request)).await,
             "/csi.v1.Node/NodeUnpublishVolume" => unary(call, |request| self.unpublish(request)).await,
             "/csi.v1.Node/NodeGetVolumeStats" => unary(call, |request| self.stats(request)).await,
+            "/csi.v1.Node/NodeExpandVolume" => unary(call, |request| self.expand(request)).await,
             "/pluginregistration.Registration/GetInfo" => {
                 let (endpoint, supported_versions) = (self.endpoint.display().to_string(), vec!["1.0.0".into()]);
                 constant(
@@ -118,6 +119,17 @@ impl Services {
         on_volume("unpublish", request.volume_id, |id| async move {
             let target = self.path("target_path", &request.path)?;
             self.plugin.in_turn(id.key(), |turn| async move { turn.unpublish(&id, &target).await }).await
+        })
+        .await
+    }
+
+    async fn expand(self, request: NodeExpandVolumeRequest) -> Result<NodeExpandVolumeResponse, Status> {
+        on_volume("grow", request.volume_id, |id| async move {
+            let path = self.path("volume_path", &request.volume_path)?;
+            let wanted = u64::try_from(request.capacity_range.map_or(0, |range| range.required_bytes));
+            let wanted = wanted.map_err(|_| Error::Invalid("capacity_range.required_bytes is negative".into()))?;
+            let grown = self.plugin.in_turn(id.key(), move |turn| async move { turn.grow(&id, &path, wanted).await });
+            Ok(NodeExpandVolumeResponse { capacity_bytes: grown.await? })
         })
         .await
     }

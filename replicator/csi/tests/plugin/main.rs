@@ -2,6 +2,8 @@
 
 mod calls;
 mod formatting;
+mod load;
 mod node;
 mod outages;
+mod succession;
 mod volumes;

@@ -3,8 +3,9 @@
 use gemel_csi::{Config, DRIVER, Limits, messages::*};
 use gemel_testbed::{GROUP, Group, NAMESPACE, PATIENCE, in_mount_namespace, run, this_test, until};
 use std::{
-    env, fs,
-    io::{self, Read},
+    env,
+    fs::{self, File},
+    io::{self, Read, Write},
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
     thread,
@@ -19,6 +20,8 @@ pub const MAX_DEVICES: usize = 2;
 
 /// Makes a run of the test's program the plugin, with this as the kubelet's directory.
 const AS_PLUGIN: &str = "GEMEL_TEST_PLUGIN";
+const AS_KEEPER: &str = "GEMEL_TEST_KEEPER";
+const NO_RESEND: &str = "GEMEL_TEST_PLUGIN_NO_RESEND";
 const IMPATIENT: &str = "GEMEL_TEST_PLUGIN_IMPATIENT";
 
 /// Runs `test` in a mount namespace and a folder of its own, and checks that no loop device outlasts it.
@@ -32,7 +35,7 @@ pub fn scenario(test: impl FnOnce(&Path, &mut Node)) {
         fs::create_dir(&kubelet_dir).unwrap();
         run("mount", &[&"-t", &"tmpfs", &"tmpfs", &kubelet_dir]);
         let kubelet = Kubelet { dir: kubelet_dir, runtime: runtime.handle().clone() };
-        let mut node = Node { kubelet, plugin: None };
+        let mut node = Node { kubelet, plugin: None, keeper: None };
         node.start();
         test(dir.path(), &mut node);
         drop(node);
@@ -40,7 +43,7 @@ pub fn scenario(test: impl FnOnce(&Path, &mut Node)) {
     });
 }
 
-/// Serves until its input ends, which it does when the test does.
+/// Serves, or keeps, until its input ends, which it does when the test does.
 fn be_plugin(kubelet_dir: PathBuf) {
     tracing_subscriber::fmt().with_writer(io::stderr).init();
     // A test that waits on a device cannot be killed while this process lives.
@@ -50,8 +53,12 @@ fn be_plugin(kubelet_dir: PathBuf) {
     });
     let (errand, deleted_after) = (Duration::from_secs(2), Duration::from_secs(1));
     let remind_after = if env::var_os(IMPATIENT).is_some() { errand } else { PATIENCE * 3 };
-    let limits = Limits { max_devices: MAX_DEVICES, errand, deleted_after, remind_after, ..Limits::default() };
+    let (max_devices, resend) = (MAX_DEVICES, env::var_os(NO_RESEND).is_none());
+    let limits = Limits { max_devices, errand, deleted_after, remind_after, resend, ..Limits::default() };
     let stop = async { drop(tokio::task::spawn_blocking(|| io::stdin().read(&mut [0])).await) };
+    if env::var_os(AS_KEEPER).is_some() {
+        return Runtime::new().unwrap().block_on(gemel_csi::keep(&kubelet_dir, stop)).unwrap();
+    }
     let serve = gemel_csi::serve_within(Config { node: NODE.into(), kubelet_dir }, limits, stop);
     Runtime::new().unwrap().block_on(serve).unwrap();
 }
@@ -69,6 +76,18 @@ pub fn loop_devices() -> Vec<PathBuf> {
     fs::read_dir("/sys/block").unwrap().map(|device| device.unwrap().path()).filter(ours).collect()
 }
 
+pub fn write_synced(path: &Path, data: &[u8]) -> io::Result<()> {
+    let mut file = File::create(path)?;
+    file.write_all(data)?;
+    file.sync_all()
+}
+
+pub fn await_waiting_io() {
+    let waits =
+        |device: &Path| fs::read_to_string(device.join("inflight")).unwrap().contains(|c| ('1'..='9').contains(&c));
+    until("I/O waits on each device", || loop_devices().iter().all(|device| waits(device)));
+}
+
 /// The type and the options of each mount at `path`.
 pub fn mounts_at(path: &Path) -> Vec<String> {
     let (table, point) = (fs::read_to_string("/proc/mounts").unwrap(), path.to_str().unwrap().replace(' ', "\\040"));
@@ -84,6 +103,7 @@ pub fn assert_refused<T>(outcome: Result<T, Status>, code: Code, cause: &str) {
 pub struct Node {
     pub kubelet: Kubelet,
     plugin: Option<Child>,
+    keeper: Option<Child>,
 }
 
 impl Node {
@@ -96,16 +116,40 @@ impl Node {
         self.launch(this_test().env(IMPATIENT, "1"));
     }
 
+    /// Starts a plugin that acts as on a kernel before 6.9.
+    pub fn start_without_resend(&mut self) {
+        self.launch(this_test().env(NO_RESEND, "1"));
+    }
+
+    pub fn start_keeper(&mut self) {
+        let socket = self.kubelet.socket().with_file_name("keeper/keeper.sock");
+        let _ = fs::remove_file(&socket);
+        self.keeper = Some(self.spawn(this_test().env(AS_KEEPER, "1")));
+        until("the keeper listens", || socket.exists());
+    }
+
+    pub fn kill_keeper(&mut self) {
+        end(self.keeper.take().unwrap());
+    }
+
+    /// Asks the keeper to stop.
+    pub fn dismiss_keeper(&mut self) -> Child {
+        let mut keeper = self.keeper.take().unwrap();
+        keeper.stdin.take();
+        keeper
+    }
+
+    fn spawn(&self, command: &mut Command) -> Child {
+        command.env(AS_PLUGIN, &self.kubelet.dir).stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap()
+    }
+
     fn launch(&mut self, command: &mut Command) {
-        command.env(AS_PLUGIN, &self.kubelet.dir).stdin(Stdio::piped()).stdout(Stdio::null());
-        self.plugin = Some(command.spawn().unwrap());
+        self.plugin = Some(self.spawn(command));
         until("the plugin answers", || self.kubelet.call::<_, ProbeResponse>("/csi.v1.Identity/Probe", ()).is_ok());
     }
 
     pub fn kill(&mut self) {
-        let mut plugin = self.plugin.take().unwrap();
-        plugin.kill().unwrap();
-        plugin.wait().unwrap();
+        end(self.plugin.take().unwrap());
     }
 
     pub fn stop(&mut self) {
@@ -132,11 +176,14 @@ impl Node {
     }
 }
 
+fn end(mut process: Child) {
+    process.kill().unwrap();
+    until("the killed process has ended", || process.try_wait().unwrap().is_some());
+}
+
 impl Drop for Node {
     fn drop(&mut self) {
-        if self.plugin.is_some() {
-            self.kill();
-        }
+        [self.keeper.take(), self.plugin.take()].into_iter().flatten().for_each(end);
         let _ = Command::new("umount").arg("--lazy").arg(&self.kubelet.dir).status();
     }
 }

@@ -2,26 +2,8 @@
 
 use crate::node::*;
 use gemel_testbed::{Group, noise, run, until};
-use std::{
-    fs::{self, File},
-    io::{self, Write},
-    path::Path,
-    thread,
-    time::Duration,
-};
+use std::{fs, thread, time::Duration};
 use tonic::Code;
-
-fn write_synced(path: &Path, data: &[u8]) -> io::Result<()> {
-    let mut file = File::create(path)?;
-    file.write_all(data)?;
-    file.sync_all()
-}
-
-fn await_waiting_io() {
-    let waits =
-        |device: &Path| fs::read_to_string(device.join("inflight")).unwrap().contains(|c| ('1'..='9').contains(&c));
-    until("I/O waits on the device", || waits(&loop_devices()[0]));
-}
 
 #[test]
 fn staging_that_outlasts_the_kubelet_gives_no_bare_directory_and_one_device() {
