@@ -1,9 +1,10 @@
 //! The example application: PostgreSQL with its data and its log on two pairs, and pgbench's bank in it.
 
 use crate::{Failure, Namespace, Program, ensure, eventually, manifest, repository};
-use serde_json::json;
+use serde_json::{Value, json};
 use std::thread::JoinHandle;
 
+const EXAMPLE: &str = "manifests/examples/bank.yaml";
 const POD: &str = "postgres-0";
 
 pub struct Bank<'a> {
@@ -18,7 +19,21 @@ impl<'a> Bank<'a> {
 
     /// The same, with a pod that prefers another zone.
     pub fn open_in(namespace: &'a Namespace<'a>, zone: &str) -> Self {
-        namespace.kubectl(&["apply", "-f", &repository("manifests/examples/bank.yaml")]).run();
+        namespace.kubectl(&["apply", "-f", &repository(EXAMPLE)]).run();
+        Self::start(namespace, zone)
+    }
+
+    /// The same, with `pair` in the place of the example's pair of that name.
+    pub fn open_with(namespace: &'a Namespace<'a>, pair: Value) -> Self {
+        let printed = namespace.kubectl(&["create", "--dry-run=client", "-o=json", "-f", &repository(EXAMPLE)]).run();
+        let objects = serde_json::Deserializer::from_str(&printed).into_iter::<Value>();
+        let objects = objects.map(|object| object.expect("kubectl prints JSON"));
+        let others = objects.filter(|object| object["metadata"]["name"] != pair["metadata"]["name"]);
+        namespace.apply(&Vec::from_iter(others.chain([pair.clone()])));
+        Self::start(namespace, "east")
+    }
+
+    fn start(namespace: &'a Namespace<'a>, zone: &str) -> Self {
         let mut postgres = namespace.example("postgres.yaml");
         let pod = &mut postgres["spec"]["template"]["spec"];
         pod["containers"][0]["image"] = json!(manifest::IMAGE);

@@ -33,10 +33,14 @@ impl Cluster {
             eventually("the node plugins to register", || {
                 let drivers = ["kubectl", "get", "csinodes", "-o=jsonpath={.items[*].spec.drivers[*].name}"];
                 let registered = Program::new(&drivers).attempt()?.matches("csi.gemel.dev").count();
-                ensure(registered >= nodes("kubernetes.io/os=linux").len(), format!("{registered} have"))
+                ensure(registered >= self.nodes().len(), format!("{registered} have"))
             });
         });
         self
+    }
+
+    pub fn nodes(&self) -> Vec<String> {
+        nodes("kubernetes.io/os=linux")
     }
 
     /// The names of a zone's nodes, which are also those of their containers.
@@ -64,9 +68,19 @@ impl Cluster {
 
     /// Upgrades the release with one value changed, as in `logLevel=debug`.
     pub fn upgrade(&self, value: &str) -> Undo {
-        let undo = Undo::new([install()]);
-        install().args(&["--set", value]).run();
+        let undo = self.restore_values();
+        self.set(value);
         undo
+    }
+
+    /// The same, for a test that holds [`Self::restore_values`]. Values that were set before stay.
+    pub fn set(&self, value: &str) {
+        release(&["--reuse-values", "--set", value]).run();
+    }
+
+    /// Gives the release its first values again, when it is dropped.
+    pub fn restore_values(&self) -> Undo {
+        Undo::new([install()])
     }
 
     pub fn uninstall(&self) -> Undo {
@@ -157,8 +171,13 @@ impl Drop for Undo {
 }
 
 fn install() -> Program {
+    release(&["--create-namespace", "--values", &repository("e2e/values.yaml")])
+}
+
+fn release(words: &[&str]) -> Program {
     Program::new(&["helm", "upgrade", "--install", "gemel", &repository("charts/gemel"), "-n", SYSTEM_NAMESPACE])
-        .args(&["--create-namespace", "--values", &repository("e2e/values.yaml"), "--wait", &timeout_flag()])
+        .args(&["--wait", &timeout_flag()])
+        .args(words)
 }
 
 fn system(words: &[&str]) -> Program {

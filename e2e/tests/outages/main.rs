@@ -2,5 +2,6 @@
 
 mod automatic;
 mod control_plane;
+mod day_two;
 mod node;
 mod site;
