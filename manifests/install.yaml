@@ -218,6 +218,12 @@ spec:
                     storageClassName:
                       description: The class of this site's new journal and backing claims. The cluster's default class if absent.
                       type: string
+                    storageGeneration:
+                      description: Raise this to move the site to new, blank claims of its present storageClassName while the group is in use.
+                      format: int64
+                      maximum: 1000000.0
+                      minimum: 0.0
+                      type: integer
                   required:
                   - name
                   type: object
@@ -269,7 +275,7 @@ spec:
                 type: string
               conditions:
                 default: []
-                description: 'Ready: the active site serves. Protected: a failover now would keep the group''s objective.'
+                description: 'Ready: the active site serves. Protected: a failover now would keep the group''s objective. Settled, on Kubernetes: no drain or replacement of storage waits for anything.'
                 items:
                   description: One aspect of an object's state.
                   properties:
@@ -295,7 +301,7 @@ spec:
                       - Unknown
                       type: string
                     type:
-                      description: 'The aspect: Ready, on a group or structure also Protected, and on a plan also Automatic.'
+                      description: 'The aspect: Ready, or one of those that the kind''s list of conditions names.'
                       type: string
                   required:
                   - lastTransitionTime
@@ -497,6 +503,13 @@ spec:
                 items:
                   type: string
                 type: array
+              storageGenerations:
+                additionalProperties:
+                  format: int64
+                  minimum: 0.0
+                  type: integer
+                description: By site, the storageGeneration of the claims that it uses. Never edit it.
+                type: object
               unrepairedBytes:
                 description: What the last finished comparison found to differ and did not repair. Above 0, the group is not Protected.
                 format: int64
@@ -801,7 +814,7 @@ spec:
                       - Unknown
                       type: string
                     type:
-                      description: 'The aspect: Ready, on a group or structure also Protected, and on a plan also Automatic.'
+                      description: 'The aspect: Ready, or one of those that the kind''s list of conditions names.'
                       type: string
                   required:
                   - lastTransitionTime
@@ -1257,7 +1270,7 @@ spec:
                       - Unknown
                       type: string
                     type:
-                      description: 'The aspect: Ready, on a group or structure also Protected, and on a plan also Automatic.'
+                      description: 'The aspect: Ready, or one of those that the kind''s list of conditions names.'
                       type: string
                   required:
                   - lastTransitionTime
@@ -1549,14 +1562,12 @@ spec:
                 - message: 'spec.shadow is not supported: this version has no shadow copies'
                   rule: 'false'
               size:
-                description: The size of the volume, rounded up to a multiple of 4Ki. Cannot be changed.
+                description: The size of the volume, rounded up to a multiple of 4Ki. May be raised in use. A volume never shrinks.
                 pattern: ^[0-9]{1,18}(\.[0-9]{1,9})?([kMGTP]|[KMGTP]i)?$
                 x-kubernetes-int-or-string: true
                 x-kubernetes-validations:
                 - message: spec.size must be between 1Mi and 64Ti
                   rule: 'type(self) == int ? self >= 1048576 && self <= 70368744177664 : quantity(self).compareTo(quantity(''1Mi'')) >= 0 && quantity(self).compareTo(quantity(''64Ti'')) <= 0'
-                - message: 'spec.size cannot be changed: this version does not resize pairs'
-                  rule: self == oldSelf
               source:
                 description: Reserved for adopting an existing claim. This version refuses it.
                 type: object
@@ -1613,7 +1624,7 @@ spec:
                 type: string
               conditions:
                 default: []
-                description: 'Ready: the volume can be attached, and serves I/O.'
+                description: 'Ready: the volume can be attached, and serves I/O. Resized: it has spec.size.'
                 items:
                   description: One aspect of an object's state.
                   properties:
@@ -1639,7 +1650,7 @@ spec:
                       - Unknown
                       type: string
                     type:
-                      description: 'The aspect: Ready, on a group or structure also Protected, and on a plan also Automatic.'
+                      description: 'The aspect: Ready, or one of those that the kind''s list of conditions names.'
                       type: string
                   required:
                   - lastTransitionTime
@@ -1678,6 +1689,11 @@ spec:
                 default: false
                 description: The pair is being deleted and has left its group, so its backing volumes may be reclaimed.
                 type: boolean
+              sizeBytes:
+                description: The size that the volume has at the active site.
+                format: int64
+                minimum: 0.0
+                type: integer
             type: object
         required:
         - spec
@@ -1686,6 +1702,8 @@ spec:
         x-kubernetes-validations:
         - message: metadata.name must have at most 63 characters and no dot
           rule: self.metadata.name.size() <= 63 && !self.metadata.name.contains('.')
+        - message: 'spec.size cannot be lowered: a pair never shrinks'
+          rule: '(type(self.spec.size) == int ? double(self.spec.size) : quantity(self.spec.size).asApproximateFloat()) >= (has(oldSelf.status) && has(oldSelf.status.sizeBytes) && has(oldSelf.status.conditions) && oldSelf.status.conditions.exists(c, c.reason == ''NoRoom'') ? double(oldSelf.status.sizeBytes - 4095) : (type(oldSelf.spec.size) == int ? double(oldSelf.spec.size) : quantity(oldSelf.spec.size).asApproximateFloat()))'
     served: true
     storage: true
     subresources:

@@ -2,7 +2,9 @@
 
 use crate::backend::Backend;
 use anyhow::{Context, Result, bail};
-use gemel_crds::{AUTOMATIC, GroupPhase, KindName, PROTECTED, PairPhase, PlanPhase, READY, Span, StructurePhase};
+use gemel_crds::{
+    AUTOMATIC, GroupPhase, KindName, PROTECTED, PairPhase, PlanPhase, READY, RESIZED, SETTLED, Span, StructurePhase,
+};
 use serde_json::Value;
 
 #[derive(Debug, PartialEq)]
@@ -16,8 +18,8 @@ impl Goal {
     /// Refuses what an object of `kind` can never reach, since waiting for that would only time out.
     fn parse(kind: KindName, text: &str) -> Result<Self> {
         let (conditions, phases): (&[&'static str], _) = match kind {
-            KindName::ConsistencyGroup => (&[READY, PROTECTED], gemel_crds::variants::<GroupPhase>()),
-            KindName::VolumePair => (&[READY], gemel_crds::variants::<PairPhase>()),
+            KindName::ConsistencyGroup => (&[READY, PROTECTED, SETTLED], gemel_crds::variants::<GroupPhase>()),
+            KindName::VolumePair => (&[READY, RESIZED], gemel_crds::variants::<PairPhase>()),
             KindName::DuplexedStructure => (&[READY, PROTECTED], gemel_crds::variants::<StructurePhase>()),
             KindName::SwapPlan => (&[READY, AUTOMATIC], gemel_crds::variants::<PlanPhase>()),
         };

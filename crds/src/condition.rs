@@ -13,11 +13,20 @@ pub const PROTECTED: &str = "Protected";
 /// Nothing holds up a plan's automatic failover.
 pub const AUTOMATIC: &str = "Automatic";
 
+/// A pair has the size in its spec.
+pub const RESIZED: &str = "Resized";
+
+/// The reason of a pair that is not Resized because a backing volume is too small.
+pub const NO_ROOM: &str = "NoRoom";
+
+/// No drain or replacement of storage is under way in a group, or held up by it.
+pub const SETTLED: &str = "Settled";
+
 /// One aspect of an object's state.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Condition {
-    /// The aspect: Ready, on a group or structure also Protected, and on a plan also Automatic.
+    /// The aspect: Ready, or one of those that the kind's list of conditions names.
     #[serde(rename = "type")]
     pub type_: String,
     /// Whether it holds.

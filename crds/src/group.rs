@@ -127,6 +127,10 @@ pub struct Site {
     /// The class of this site's new journal and backing claims. The cluster's default class if absent.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub storage_class_name: Option<String>,
+    /// Raise this to move the site to new, blank claims of its present storageClassName while the group is in use.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    #[schemars(range(max = 1_000_000))]
+    pub storage_generation: u64,
     /// Whether a backing claim holds its raw image as one sparse file (Filesystem) or is the image (Block).
     #[serde(default)]
     pub backing_volume_mode: VolumeMode,
@@ -187,7 +191,8 @@ pub struct GroupStatus {
     /// The generation of the spec that this describes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
-    /// Ready: the active site serves. Protected: a failover now would keep the group's objective.
+    /// Ready: the active site serves. Protected: a failover now would keep the group's objective. Settled, on
+    /// Kubernetes: no drain or replacement of storage waits for anything.
     #[serde(default)]
     pub conditions: Vec<Condition>,
     /// The site that serves.
@@ -211,6 +216,9 @@ pub struct GroupStatus {
     /// The record of epochs, which decides which copy may lead. Never edit it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub record: Option<Record>,
+    /// By site, the storageGeneration of the claims that it uses. Never edit it.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub storage_generations: BTreeMap<String, u64>,
     /// The ids of recent swap requests, none of which will run again.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub recent_requests: Vec<String>,
@@ -220,8 +228,8 @@ pub struct GroupStatus {
     pub removing: BTreeSet<String>,
 }
 
-fn is_zero(bytes: &u64) -> bool {
-    *bytes == 0
+fn is_zero(number: &u64) -> bool {
+    *number == 0
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

@@ -18,7 +18,7 @@ mod structure;
 mod units;
 pub mod yaml;
 
-pub use condition::{AUTOMATIC, Condition, PROTECTED, READY, Truth};
+pub use condition::{AUTOMATIC, Condition, NO_ROOM, PROTECTED, READY, RESIZED, SETTLED, Truth};
 pub use gemel_control::{ErrorLevel, MAX_PAIRS, Mode, SecondaryLoss, Suspend, Verify, VerifyReport, WhenFull};
 pub use gemel_structure::{Kind as StructureType, Phase as StructurePhase};
 pub use group::{ConsistencyGroup, Force, GroupPhase, GroupSpec, GroupStatus, Journal, Resync, Site};

@@ -1,7 +1,7 @@
 //! VolumePair.
 
 use crate::rules::{Bounds, LABEL_PATTERN, Rule, check_label, immutable, unsupported};
-use crate::{Condition, Invalid, Kind, KindName, Quantity, Reserved};
+use crate::{Condition, Invalid, Kind, KindName, NO_ROOM, Quantity, RESIZED, Reserved};
 use gemel_control::ErrorLevel;
 use kube::CustomResource;
 use schemars::JsonSchema;
@@ -15,7 +15,15 @@ const XFS_SIZE: Rule = Rule {
     message: "spec.size must be at least 300Mi when spec.fsType is xfs",
 };
 const SAME_GROUP: Rule = immutable("spec.group cannot be changed");
-const SAME_SIZE: Rule = immutable("spec.size cannot be changed: this version does not resize pairs");
+/// A rule on the whole object, because a size for which there is no room may be taken back.
+pub(crate) const NO_SHRINKING: Rule = Rule {
+    cel: "(type(self.spec.size) == int ? double(self.spec.size) : quantity(self.spec.size).asApproximateFloat()) >= \
+          (has(oldSelf.status) && has(oldSelf.status.sizeBytes) && has(oldSelf.status.conditions) && \
+          oldSelf.status.conditions.exists(c, c.reason == 'NoRoom') ? double(oldSelf.status.sizeBytes - 4095) : \
+          (type(oldSelf.spec.size) == int ? double(oldSelf.spec.size) : \
+          quantity(oldSelf.spec.size).asApproximateFloat()))",
+    message: "spec.size cannot be lowered: a pair never shrinks",
+};
 const SAME_MODE: Rule = immutable("spec.volumeMode cannot be changed");
 const SAME_FS: Rule = immutable("spec.fsType cannot be changed");
 const NO_SOURCE: Rule = unsupported("spec.source is not supported: this version does not adopt existing claims");
@@ -40,8 +48,8 @@ pub struct PairSpec {
     #[schemars(length(max = 63), regex(pattern = LABEL_PATTERN))]
     #[schemars(extend("x-kubernetes-validations" = [SAME_GROUP.cel()]))]
     pub group: String,
-    /// The size of the volume, rounded up to a multiple of 4Ki. Cannot be changed.
-    #[schemars(extend("x-kubernetes-validations" = [SIZE.size_cel(), SAME_SIZE.cel()]))]
+    /// The size of the volume, rounded up to a multiple of 4Ki. May be raised in use. A volume never shrinks.
+    #[schemars(extend("x-kubernetes-validations" = [SIZE.size_cel()]))]
     pub size: Quantity,
     /// Whether the application gets a mounted filesystem or a raw device. Cannot be changed.
     #[serde(default)]
@@ -100,9 +108,12 @@ pub struct PairStatus {
     /// The generation of the spec that this describes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
-    /// Ready: the volume can be attached, and serves I/O.
+    /// Ready: the volume can be attached, and serves I/O. Resized: it has spec.size.
     #[serde(default)]
     pub conditions: Vec<Condition>,
+    /// The size that the volume has at the active site.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub size_bytes: Option<u64>,
     /// Why the pair is Suspended.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub cause: Option<String>,
@@ -157,9 +168,11 @@ impl Kind for VolumePair {
     }
 
     fn validate_change(&self, old: &Self) -> Result<(), Invalid> {
+        let cramped = old.condition(RESIZED).is_some_and(|resized| resized.reason == NO_ROOM);
+        let held = old.status.as_ref().and_then(|status| status.size_bytes).filter(|_| cramped);
         let (new, old) = (&self.spec, &old.spec);
         SAME_GROUP.check(new.group == old.group)?;
-        SAME_SIZE.check(new.size == old.size)?;
+        NO_SHRINKING.check(held.map_or(new.size.bytes() >= old.size.bytes(), |held| new.size.block_bytes() >= held))?;
         SAME_MODE.check(new.volume_mode == old.volume_mode)?;
         SAME_FS.check(new.fs_type == old.fs_type)
     }

@@ -22,7 +22,10 @@ pub fn definitions() -> [(KindName, Value); 4] {
     .map(|(kind, definition)| {
         let mut definition = json!(definition);
         let root = &mut definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
-        root["x-kubernetes-validations"] = json!([NAME.cel()]);
+        root["x-kubernetes-validations"] = match kind {
+            KindName::VolumePair => json!([NAME.cel(), crate::pair::NO_SHRINKING.cel()]),
+            _ => json!([NAME.cel()]),
+        };
         let conditions = &mut root["properties"]["status"]["properties"]["conditions"];
         conditions["x-kubernetes-list-type"] = json!("map");
         conditions["x-kubernetes-list-map-keys"] = json!(["type"]);

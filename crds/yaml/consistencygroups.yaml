@@ -209,6 +209,12 @@ spec:
                     storageClassName:
                       description: The class of this site's new journal and backing claims. The cluster's default class if absent.
                       type: string
+                    storageGeneration:
+                      description: Raise this to move the site to new, blank claims of its present storageClassName while the group is in use.
+                      format: int64
+                      maximum: 1000000.0
+                      minimum: 0.0
+                      type: integer
                   required:
                   - name
                   type: object
@@ -260,7 +266,7 @@ spec:
                 type: string
               conditions:
                 default: []
-                description: 'Ready: the active site serves. Protected: a failover now would keep the group''s objective.'
+                description: 'Ready: the active site serves. Protected: a failover now would keep the group''s objective. Settled, on Kubernetes: no drain or replacement of storage waits for anything.'
                 items:
                   description: One aspect of an object's state.
                   properties:
@@ -286,7 +292,7 @@ spec:
                       - Unknown
                       type: string
                     type:
-                      description: 'The aspect: Ready, on a group or structure also Protected, and on a plan also Automatic.'
+                      description: 'The aspect: Ready, or one of those that the kind''s list of conditions names.'
                       type: string
                   required:
                   - lastTransitionTime
@@ -488,6 +494,13 @@ spec:
                 items:
                   type: string
                 type: array
+              storageGenerations:
+                additionalProperties:
+                  format: int64
+                  minimum: 0.0
+                  type: integer
+                description: By site, the storageGeneration of the claims that it uses. Never edit it.
+                type: object
               unrepairedBytes:
                 description: What the last finished comparison found to differ and did not repair. Above 0, the group is not Protected.
                 format: int64

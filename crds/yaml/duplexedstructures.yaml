@@ -229,7 +229,7 @@ spec:
                       - Unknown
                       type: string
                     type:
-                      description: 'The aspect: Ready, on a group or structure also Protected, and on a plan also Automatic.'
+                      description: 'The aspect: Ready, or one of those that the kind''s list of conditions names.'
                       type: string
                   required:
                   - lastTransitionTime

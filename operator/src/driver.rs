@@ -57,6 +57,14 @@ pub struct Surroundings {
     pub lost_nodes: BTreeSet<String>,
     /// Sites whose replicator the driver is restarting or stopping, and that are not failed over from meanwhile.
     pub restarting: BTreeSet<String>,
+    /// By pair and site, how the expansion of the backing volume stands. Shown while the replicator lacks room.
+    pub expansions: BTreeMap<(String, String), String>,
+    /// Sites that should not be the active one. The group's plan swaps away from such a site when it can.
+    pub vacating: BTreeSet<String>,
+    /// The generation of the group's spec that the driver has looked at, if it deals in drains and storage at all.
+    pub upkeep_generation: Option<i64>,
+    /// The drain or replacement of storage that is under way or held up.
+    pub unsettled: Option<Obstacle>,
 }
 
 /// What only the driver can see of a structure.

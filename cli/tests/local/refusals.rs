@@ -49,7 +49,7 @@ fn an_invalid_spec_is_refused_with_the_name_of_the_field_and_nothing_is_stored()
         assert_refused(&local, invalid, field);
     }
 
-    local.apply(&[pair("fsType", json!("ext4")), group("mode", json!("Sync"))]);
+    local.apply(&[pair("size", json!("3Mi")), group("mode", json!("Sync"))]);
     assert_refused(&local, pair("group", json!("other")), "spec.group");
     assert_refused(&local, pair("size", json!("2Mi")), "spec.size");
     assert_refused(&local, group("sites/1/name", json!("north")), "spec.sites");

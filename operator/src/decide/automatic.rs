@@ -31,7 +31,7 @@ pub(super) fn arming(scope: &Scope) -> Option<Obstacle> {
 }
 
 /// Whether at least `span` has passed since a time that was stored in whole seconds.
-fn has_passed(span: Duration, since: &Time, now: Now) -> bool {
+pub(super) fn has_passed(span: Duration, since: &Time, now: Now) -> bool {
     now.wall.duration_since(since.0).as_secs_f64() >= span.as_secs_f64() + 1.0
 }
 

@@ -2,7 +2,8 @@
 
 use crate::Event;
 use gemel_crds::{
-    AUTOMATIC, ConsistencyGroup, DuplexedStructure, Kind, Outcome, PROTECTED, READY, SwapPlan, Truth, VolumePair,
+    AUTOMATIC, ConsistencyGroup, DuplexedStructure, Kind, Outcome, PROTECTED, READY, RESIZED, SwapPlan, Truth,
+    VolumePair,
 };
 
 fn event(warning: bool, reason: impl Into<String>, message: impl Into<String>) -> Event {
@@ -49,6 +50,11 @@ pub fn of_pair(old: &VolumePair, new: &VolumePair) -> Vec<Event> {
         && old.condition(READY).is_none_or(|old| old.reason != ready.reason)
     {
         events.push(event(true, &ready.reason, &ready.message));
+    }
+    if let [Some(old), Some(new)] = [old, new].map(|pair| pair.status.as_ref()?.size_bytes)
+        && old < new
+    {
+        events.push(event(false, RESIZED, format!("grew from {old} to {new} bytes")));
     }
     events
 }

@@ -2,7 +2,7 @@
 
 use super::conditions::{Verdict, condition, micro_time, unprotected};
 use super::roster::{Roster, Standing};
-use super::{Now, Seen, automatic, member};
+use super::{Now, Seen, automatic, member, upkeep};
 use crate::Obstacle;
 use gemel_control::{Link, Mark, Mode, Record, SecondaryLoss, Unfounded, Unprotected, VerifyReport};
 use gemel_crds::{Condition, GroupPhase, GroupStatus, Kind, PROTECTED, READY, SwapPlan, Truth};
@@ -68,6 +68,7 @@ pub fn status(seen: Seen, roster: &Roster, plans: &[&SwapPlan], now: Now) -> Gro
         _ => GroupPhase::Degraded,
     };
     next.conditions = vec![condition(group, READY, ready, now), condition(group, PROTECTED, protected, now)];
+    next.conditions.extend(upkeep::settled(seen, plans, now));
     next.observed_generation = group.metadata.generation;
     if let Some(standby) = next.record.as_ref().and_then(|record| seen.reports.of(&record.standby)) {
         next.consistency_time = standby.consistency_time_micros.and_then(micro_time);

@@ -16,6 +16,7 @@ pub mod structure;
 mod swap;
 #[cfg(test)]
 mod tests;
+mod upkeep;
 
 pub use swap::Progress;
 

@@ -4,8 +4,8 @@ use super::conditions::{Verdict, condition};
 use super::roster::Standing;
 use super::{Now, Seen};
 use crate::Obstacle;
-use gemel_control::{Fitness, Link, MAX_PAIRS, Unprotected, VolumeReport};
-use gemel_crds::{Attachment, Kind, PairPhase, PairStatus, READY, Truth, VolumePair};
+use gemel_control::{Cramped, Fitness, Link, MAX_PAIRS, Unprotected, VolumeReport, may_grow};
+use gemel_crds::{Attachment, Kind, NO_ROOM, PairPhase, PairStatus, READY, RESIZED, Truth, VolumePair};
 
 /// How long a group must have been out of service before a deleted pair is let go without the active site's word.
 const ABANDON_SECONDS: i64 = 30;
@@ -40,6 +40,7 @@ pub fn status(pair: &VolumePair, standing: &Standing, seen: Seen, now: Now) -> P
     }
     if let Some(volume) = volume {
         (next.breaks, next.broken_on) = (volume.breaks, volume.broken_on.clone());
+        next.size_bytes = Some(volume.size_bytes);
     }
     next.phase = PairPhase::Simplex;
     let verdict = match standing {
@@ -63,7 +64,27 @@ pub fn status(pair: &VolumePair, standing: &Standing, seen: Seen, now: Now) -> P
         }
     };
     next.conditions = vec![condition(pair, READY, verdict, now)];
+    let size = next.size_bytes.filter(|_| *standing == Standing::Member);
+    next.conditions.extend(size.map(|size| condition(pair, RESIZED, resized(name, pair, size, seen), now)));
     next
+}
+
+fn resized(name: &str, pair: &VolumePair, size_bytes: u64, seen: Seen) -> Verdict {
+    let wanted = pair.spec.size.block_bytes();
+    let Some(record) = seen.record().filter(|_| size_bytes < wanted) else {
+        return Ok(format!("it has {size_bytes} bytes"));
+    };
+    Err(match may_grow(name, wanted, record, seen.reports) {
+        Ok(()) => Obstacle::new("Growing", format!("it is growing to {wanted} bytes")),
+        Err(Cramped::Waiting(site)) if seen.reports.of(&site).is_none() => seen.silence(&site),
+        Err(ref why @ Cramped::Lacking(ref site, _)) => {
+            match seen.around.expansions.get(&(name.into(), site.clone())) {
+                Some(expansion) => Obstacle::new(NO_ROOM, format!("{expansion}; {why}")),
+                None => Obstacle::new(NO_ROOM, why),
+            }
+        }
+        Err(why) => Obstacle::new("Growing", why),
+    })
 }
 
 fn serves(pair: &VolumePair, volume: Option<&VolumeReport>, seen: Seen) -> Verdict {
@@ -75,9 +96,9 @@ fn serves(pair: &VolumePair, volume: Option<&VolumeReport>, seen: Seen) -> Verdi
     match volume.filter(|_| seen.group.holds(READY)) {
         None => Err(Obstacle::new("GroupNotReady", format!("group {group} does not serve; see its status"))),
         Some(VolumeReport { fault: Some(fault), .. }) => Err(Obstacle::new("DiskFault", fault)),
-        Some(volume) if volume.size_bytes != pair.spec.size.block_bytes() => Err(Obstacle::new(
+        Some(volume) if volume.size_bytes > pair.spec.size.block_bytes() => Err(Obstacle::new(
             "SizeMismatch",
-            format!("group {group} holds a volume of this name with {} bytes, not spec.size", volume.size_bytes),
+            format!("group {group} holds a volume of this name with {} bytes, more than spec.size", volume.size_bytes),
         )),
         Some(_) => Ok(format!("group {group} serves it")),
     }

@@ -4,7 +4,7 @@ use super::conditions::{Verdict, condition, time, unprotected};
 use super::member::remember;
 use super::structure::{self, Watched};
 use super::swap::{self, Progress};
-use super::{Now, Seen, automatic, loss};
+use super::{Now, Seen, automatic, loss, upkeep};
 use crate::Obstacle;
 use gemel_control::{Mark, Refusal, Unprotected};
 use gemel_crds::{
@@ -109,6 +109,9 @@ pub fn status(scope: &Scope, progress: &mut Progress, now: Now) -> PlanStatus {
             Ok(attempt) => next.attempt = attempt,
             Err(obstacle) => waiting = Some(obstacle),
         }
+    }
+    if fresh && pending.is_none() && plan.attempt().is_none() && next.attempt.is_none() && !plan.is_deleting() {
+        next.attempt = upkeep::departure(scope, now);
     }
     if let Some(last) = ended {
         remember(&mut next.recent_requests, &last.id);

@@ -2,7 +2,7 @@
 
 use super::Seen;
 use crate::Obstacle;
-use gemel_control::{MAX_PAIRS, Orders, VolumeOrder, Withheld, may_add};
+use gemel_control::{MAX_PAIRS, Orders, VolumeOrder, Withheld, may_add, may_grow};
 use gemel_crds::{Kind, PROTECTED, PairPhase, Truth, VolumePair};
 use std::collections::BTreeMap;
 
@@ -75,7 +75,10 @@ impl<'a> Roster<'a> {
                 Standing::Blocked(_) | Standing::Excess | Standing::Leaving => return None,
             };
             let size_bytes = pair.spec.size.block_bytes();
-            Some((name.to_owned(), VolumeOrder { size_bytes, error_level: pair.spec.error_level, add }))
+            let held = seen.active().and_then(|active| active.volumes.get(name));
+            let grow = held.is_some_and(|held| held.size_bytes < size_bytes)
+                && may_grow(name, size_bytes, record, seen.reports).is_ok();
+            Some((name.to_owned(), VolumeOrder { size_bytes, error_level: pair.spec.error_level, add, grow }))
         });
         let fence = seen.active().into_iter().flat_map(|active| &active.volumes).filter_map(|(name, volume)| {
             let holder = volume.attachment.as_ref().filter(|holder| seen.around.lost_nodes.contains(&holder.node))?;

@@ -12,6 +12,7 @@
 //! of operators may act at once on reports of any age.
 
 mod founding;
+mod growth;
 mod ids;
 mod lease;
 mod loss;
@@ -23,6 +24,7 @@ mod report;
 mod swap;
 
 pub use founding::{Unfounded, Withheld, may_add};
+pub use growth::{Cramped, Room, may_grow};
 pub use ids::{Epoch, Generation, LogName, Ticket};
 pub use lease::{Arrival, Lease, Stamp, Watch};
 pub use loss::{LossReport, LossSummary, LostWrite};

@@ -57,6 +57,9 @@ pub struct VolumeOrder {
     pub error_level: ErrorLevel,
     /// Whether [`crate::may_add`] agrees. Until then the replicators only look at the image and report.
     pub add: bool,
+    /// Whether [`crate::may_grow`] agrees. Until then the replicators only make room for a smaller volume, and report.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub grow: bool,
 }
 
 /// Asks for one comparison of the copies for each `id`.

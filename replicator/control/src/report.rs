@@ -1,6 +1,6 @@
 //! What a replicator tells the operator.
 
-use crate::{Arrival, Epoch, Generation, LogName, LossSummary, PerPair, Record, Stamp, Ticket, Watch};
+use crate::{Arrival, Epoch, Generation, LogName, LossSummary, PerPair, Record, Room, Stamp, Ticket, Watch};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -50,6 +50,8 @@ pub struct Report {
     pub volumes: PerPair<VolumeReport>,
     /// The images of pairs that are ordered but not in the group yet.
     pub candidates: BTreeMap<String, Image>,
+    /// The pairs that are smaller here than is ordered.
+    pub room: BTreeMap<String, Room>,
     /// Standby: the comparison that was last asked for.
     pub verify: Option<VerifyReport>,
     /// What this site knows of the last failover.

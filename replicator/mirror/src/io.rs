@@ -66,6 +66,7 @@ pub(crate) enum Purpose {
     Changes(Serial),
     Wants(Serial),
     Probe,
+    MakeRoom,
     SaveLoss,
     SaveKept,
     LoadLoss(CallId),

@@ -11,6 +11,7 @@
 
 mod active;
 mod config;
+mod growth;
 mod io;
 mod listing;
 mod log;

@@ -52,6 +52,8 @@ pub struct Log {
     /// Checkpoints are put off for as long as the journal allows. One syncs every image that was written, and no
     /// entry is applied meanwhile, so it would add to a swap's pause with each pair.
     pub swapping: bool,
+    /// The last entry that grew a volume.
+    grown: u64,
     entries: VecDeque<Entry>,
     entry_bytes: u64,
     zero_bytes: u64,
@@ -83,6 +85,7 @@ impl Log {
             declined: false,
             closing: false,
             swapping: false,
+            grown: 0,
             entries: VecDeque::new(),
             entry_bytes: 0,
             zero_bytes: 0,
@@ -107,6 +110,11 @@ impl Log {
 
     pub fn applied(&self) -> u64 {
         self.head() - self.entries.len() as u64
+    }
+
+    /// Whether the volume's image is there, and as long as the ledger says.
+    pub fn is_readable(&self, volume: VolumeId) -> bool {
+        volume.0.max(self.grown) <= self.applied()
     }
 
     /// What the entries that are not applied yet cost.
@@ -152,6 +160,9 @@ impl Log {
     pub fn push(&mut self, entry: Entry) {
         if let Op::Remove { volume } = entry.op {
             self.leaving.extend(self.ledger.volumes.get(&volume).map(|volume| (entry.number(), volume.clone())));
+        }
+        if let Op::Grow { .. } = entry.op {
+            self.grown = entry.number();
         }
         self.ledger.apply(&entry);
         self.entry_bytes += entry.op.cost();
@@ -333,7 +344,7 @@ impl Log {
             (self.ledger, self.durable) = (*ledger, self.survey.applied);
             self.durable_time_micros = self.ledger.time_micros;
             (self.floor, self.released) = (self.survey.floor, self.durable.number);
-            (self.entries, self.index, self.leaving) = Default::default();
+            (self.entries, self.index, self.leaving, self.grown) = Default::default();
             (self.entry_bytes, self.zero_bytes, self.unjournaled_bytes, self.apply) = Default::default();
         }
     }

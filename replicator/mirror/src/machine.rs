@@ -88,6 +88,7 @@ impl Machine {
                 exposure: None,
                 stopping: false,
                 candidates: Candidates::default(),
+                growth: Default::default(),
                 counters: Default::default(),
             },
             role: Role::Idle(Idle::NoOrders),
@@ -208,6 +209,7 @@ impl Machine {
         let mut hurried = site.stopping;
         if let Some(orders) = orders {
             site.probe(orders);
+            site.growth.advance(&mut site.io, &site.log.ledger, orders);
             match role {
                 Role::Active(active) => {
                     active.advance(site, orders);
@@ -424,6 +426,7 @@ impl Machine {
                     active.review_members();
                 }
             }
+            (Purpose::MakeRoom, _) => site.growth.handle(result, site.log.survey.fallback.is_some()),
             (Purpose::LoadLoss(call), _) => {
                 let response = match result {
                     Ok(ImageDone::Loss(page)) => Response::Loss(page),

@@ -26,6 +26,7 @@ impl Machine {
             journal_bytes: log.capacity,
             candidates: candidates.map(|(name, found)| (name.clone(), found.image.clone())).collect(),
             volumes,
+            room: site.growth.room.clone(),
             loss: log.survey.loss.clone(),
             counters: site.counters,
             ..Report::default()

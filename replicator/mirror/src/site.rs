@@ -1,5 +1,6 @@
 //! What a replicator has in either role.
 
+use crate::growth::Growth;
 use crate::io::{Io, Purpose};
 use crate::log::Log;
 use crate::sessions::Sessions;
@@ -29,6 +30,7 @@ pub struct Site {
     /// The process is about to end.
     pub stopping: bool,
     pub candidates: Candidates,
+    pub growth: Growth,
     pub counters: gemel_control::Counters,
 }
 

@@ -2,12 +2,13 @@
 
 use crate::chronicle::{Life, WriteId};
 use crate::network::Party;
-use crate::world::{NODES, PAIRS, VOLUME_BYTES, World};
+use crate::world::{NODES, PAIRS, World};
 use crate::{Promise, Verdict};
 use fastrand::Rng;
 use gemel_binder::{Error, Handle, Machine, Output, Reply, Request};
 use gemel_wire::{BinderId, Change, Content, Extent, Limits, Order, Term, ToBinder, ToReplicator, VolumeId};
-use std::{collections::BTreeMap, ops::Range};
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 /// The most reads and writes under way on one device.
 const DEPTH: usize = 6;
@@ -19,6 +20,8 @@ type Access = (Range<u64>, Option<(WriteId, Change)>);
 pub enum Call {
     Attach(Pair),
     Use(Pair),
+    /// Asks for the present size.
+    Measure(Pair),
     /// The first read, of the whole volume.
     Load(Pair),
     Read(Pair, Range<u64>),
@@ -31,6 +34,7 @@ pub enum Call {
 pub struct Device {
     handle: Handle,
     volume: VolumeId,
+    size: u64,
     /// Known once it has been loaded.
     pub content: Option<Vec<u8>>,
     /// What is being read or written. These never overlap, so that every read has one right answer.
@@ -42,6 +46,7 @@ pub struct Node {
     /// None while a pair is being attached or released.
     pub devices: BTreeMap<Pair, Option<Device>>,
     pub writes_stopped: bool,
+    measuring: BTreeSet<Pair>,
     id: BinderId,
     /// The term that the binder follows.
     term: Term,
@@ -54,7 +59,8 @@ impl Node {
     pub fn new(name: &str, rng: &mut Rng, limits: Limits, life: Life) -> Self {
         let (id, pace) = (BinderId(rng.u64(..)), [150, 400, 1500][rng.usize(..3)]);
         let binder = Machine::new(id, name.into(), limits);
-        Self { binder, devices: BTreeMap::new(), writes_stopped: false, id, term: Term::default(), life, pace }
+        let (devices, measuring) = Default::default();
+        Self { binder, devices, measuring, writes_stopped: false, id, term: Term::default(), life, pace }
     }
 
     fn device(&mut self, pair: Pair) -> Option<&mut Device> {
@@ -82,6 +88,16 @@ impl World {
     fn follow_home(&mut self, node: usize, pair: Pair) {
         let (wanted, sweeps) = (self.homes.get(pair) == Some(&node), self.one_in(10));
         let own = &mut self.nodes[node];
+        if let Some(&mut Device { handle, size, content: Some(_), .. }) = own.device(pair)
+            && wanted
+            && size < self.operator.sizes[pair]
+            && own.measuring.insert(pair)
+        {
+            own.binder.handle_request(Call::Measure(pair), Request::Own { handle, order: Order::Attach });
+        }
+        if own.measuring.contains(pair) {
+            return;
+        }
         let (call, order) = match own.devices.get(pair) {
             None if wanted => (Call::Attach(pair), Order::Attach),
             // As the kubelet would, it also frees what a dead binder left attached.
@@ -99,10 +115,11 @@ impl World {
         let (rng, own) = (&mut self.rng, &mut self.nodes[node]);
         let pair = PAIRS[rng.usize(..PAIRS.len())];
         let grain = [512, 4096, 4096][rng.usize(..3)];
-        let offset = rng.u64(..VOLUME_BYTES / grain) * grain;
-        let length = (rng.u64(1..=4) * grain).min(VOLUME_BYTES - offset);
+        let Some(&mut Device { size, .. }) = own.device(pair) else { return };
+        let offset = rng.u64(..size / grain) * grain;
+        let length = (rng.u64(1..=4) * grain).min(size - offset);
         let (bytes, life, writing) = (offset..offset + length, own.life, !own.writes_stopped);
-        let Some(Device { handle, volume, content: Some(_), busy }) = own.device(pair) else { return };
+        let Some(Device { handle, volume, content: Some(_), busy, .. }) = own.device(pair) else { return };
         let overlaps = busy.iter().any(|(other, _)| other.start < bytes.end && bytes.start < other.end);
         if overlaps || busy.len() >= DEPTH || self.homes.get(pair) != Some(&node) || !writing {
             return;
@@ -129,9 +146,9 @@ impl World {
     pub fn read_back(&mut self, node: usize) -> Verdict {
         let Node { devices, binder, .. } = &mut self.nodes[node];
         for (&pair, device) in devices.iter_mut().filter_map(|(pair, device)| Some((pair, device.as_mut()?))) {
-            device.busy.push((0..VOLUME_BYTES, None));
-            let request = Request::Read { handle: device.handle, offset: 0, length: VOLUME_BYTES };
-            binder.handle_request(Call::Read(pair, 0..VOLUME_BYTES), request);
+            device.busy.push((0..device.size, None));
+            let request = Request::Read { handle: device.handle, offset: 0, length: device.size };
+            binder.handle_request(Call::Read(pair, 0..device.size), request);
         }
         self.drain_binder(node)
     }
@@ -190,10 +207,23 @@ impl World {
     fn complete(&mut self, node: usize, call: Call, result: Result<Reply, Error>) -> Verdict {
         let own = &mut self.nodes[node];
         match (call, result) {
+            (Call::Measure(pair), result) => {
+                own.measuring.remove(pair);
+                if let (Ok(Reply::Attached(own_handle, grant)), Some(Device { handle, size, content, .. })) =
+                    (result, own.device(pair))
+                    && (*handle, *size) != (own_handle, grant.size_bytes)
+                {
+                    let grew = *handle == own_handle && *size < grant.size_bytes;
+                    Promise::NoSilentRollback.requires(grew, || format!("{pair} has shrunk, or is attached anew"))?;
+                    *size = grant.size_bytes;
+                    content.iter_mut().for_each(|content| content.resize(*size as usize, 0));
+                    self.note("open devices that grew");
+                }
+            }
             (_, Err(Error::Lost)) => {}
             (Call::Attach(pair), Ok(Reply::Attached(handle, grant))) => {
-                own.devices
-                    .insert(pair, Some(Device { handle, volume: grant.volume, content: None, busy: Vec::new() }));
+                let (volume, size) = (grant.volume, grant.size_bytes);
+                own.devices.insert(pair, Some(Device { handle, volume, size, content: None, busy: Vec::new() }));
                 own.binder.handle_request(Call::Use(pair), Request::Own { handle, order: Order::Use });
             }
             (Call::Attach(pair), Err(Error::NoSuchPair(_) | Error::Held { .. })) | (Call::Release(pair), Ok(_)) => {
@@ -211,7 +241,7 @@ impl World {
             (Call::Write(pair, write), Ok(_)) => {
                 if let Some(Device { volume, content: Some(content), busy, .. }) = own.device(pair) {
                     let done = busy.extract_if(.., |(_, own)| own.as_ref().is_some_and(|(own, _)| *own == write));
-                    let all = Extent::new(*volume, 0..VOLUME_BYTES);
+                    let all = Extent::new(*volume, 0..content.len() as u64);
                     done.flat_map(|(_, write)| write).for_each(|(_, change)| change.overlay(all, content));
                 }
                 self.chronicle.complete(write, own.term);
@@ -231,8 +261,8 @@ impl World {
 
     fn load(&mut self, node: usize, pair: Pair) {
         let own = &mut self.nodes[node];
-        if let Some(&mut Device { handle, content: None, .. }) = own.device(pair) {
-            own.binder.handle_request(Call::Load(pair), Request::Read { handle, offset: 0, length: VOLUME_BYTES });
+        if let Some(&mut Device { handle, size, content: None, .. }) = own.device(pair) {
+            own.binder.handle_request(Call::Load(pair), Request::Read { handle, offset: 0, length: size });
         }
     }
 

@@ -28,6 +28,7 @@ impl World {
                     let base = self.sites[site].disk.state().read(&image(name), *size_bytes);
                     self.chronicle.bases.insert(entry.position, base);
                 }
+                Op::Grow { .. } => self.note("growths"),
                 Op::Open { .. } if entry.number() > 1 => {
                     self.note("terms");
                     let good = self.recover(site)?.is_some_and(|(copy, _)| !copy.fell_back);

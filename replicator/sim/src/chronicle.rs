@@ -120,8 +120,8 @@ impl Chronicle {
 
     /// When the last write of `epoch` was numbered.
     pub fn last_write_micros(&self, epoch: Epoch) -> u64 {
-        let own =
-            self.entries.values().filter(|entry| entry.position.term.epoch == epoch && entry.op.change().is_some());
+        let own = self.entries.values().filter(|entry| entry.position.term.epoch == epoch);
+        let own = own.filter(|entry| matches!(entry.op, Op::Write { .. }));
         own.map(|entry| entry.time_micros).max().unwrap_or(0)
     }
 
@@ -138,6 +138,10 @@ impl Chronicle {
             Promise::Ordered.requires(entry.number() == number, || format!("{site}'s log has a gap at {number}"))?;
             match &entry.op {
                 Op::Add { .. } => drop(images.insert(VolumeId(number), self.bases[&entry.position].clone())),
+                Op::Grow { change } => {
+                    let image = images.get_mut(&change.volume).expect("a growth follows its volume's addition");
+                    image.resize(change.extent().bytes().end as usize, 0);
+                }
                 Op::Write { binder, id, change } => {
                     let write = self.names[&(*binder, *id)];
                     let skipped = self.first_skipped(write, &held, &mut reached);

@@ -1,9 +1,9 @@
 //! The end of every run: all heals, and the group must serve and converge with no help but a failover.
 
 use crate::disk::image;
-use crate::world::{SITES, VOLUME_BYTES, World};
+use crate::world::{SITES, World};
 use crate::{Promise, Verdict};
-use gemel_control::{Idle, Report, Reports, Verify, WhenFull};
+use gemel_control::{Idle, Report, Reports, Verify, VolumeReport, WhenFull};
 use gemel_mirror::Input;
 use std::time::Duration;
 
@@ -14,6 +14,10 @@ impl World {
     pub fn end(&mut self) -> Verdict {
         self.heal()?;
         self.wait("the group is Protected and every device is open", |world| world.is_protected() && world.is_open())?;
+        self.wait("every pair has its size at both sites", |world| {
+            let sized = |(pair, volume): (&String, &VolumeReport)| world.operator.sizes[&**pair] == volume.size_bytes;
+            world.is_protected() && world.reports().iter().all(|report| report.volumes.iter().all(sized))
+        })?;
         self.run_until(self.now + Duration::from_secs(2), |_| false)?;
         self.nodes.iter_mut().for_each(|node| node.writes_stopped = true);
         self.wait("every call has ended", World::is_quiet)?;
@@ -98,7 +102,8 @@ impl World {
             let disk = self.sites[site].disk.after_power_loss(self.rng.fork());
             for (pair, device) in self.nodes.iter().flat_map(|node| &node.devices) {
                 let content = device.as_ref().and_then(|device| device.content.as_ref());
-                let same = content.is_none_or(|content| *content == disk.state().read(&image(pair), VOLUME_BYTES));
+                let same =
+                    content.is_none_or(|content| *content == disk.state().read(&image(pair), content.len() as u64));
                 Promise::Converges
                     .requires(same, || format!("{}'s image of {pair} is not what was written", SITES[site]))?;
             }

@@ -8,7 +8,7 @@ use crate::world::{PAIRS, World};
 use crate::{Options, Verdict};
 use clap::ValueEnum;
 use fastrand::Rng;
-use gemel_control::{Fitness, Mode, Suspend, Verify};
+use gemel_control::{BLOCK_BYTES, Fitness, Mode, Suspend, Verify};
 use gemel_mirror::Input;
 use std::path::{Path, PathBuf};
 
@@ -36,6 +36,7 @@ pub enum Fault {
     MovePair,
     AddOrRemovePair,
     Fence,
+    Grow,
 }
 
 pub struct Faults {
@@ -120,6 +121,10 @@ impl World {
             Fault::MovePair => drop(self.homes.insert(PAIRS[self.rng.usize(..3)], node)),
             Fault::AddOrRemovePair if self.operator.pairs.insert(PAIRS[3]) => drop(self.homes.insert(PAIRS[3], node)),
             Fault::AddOrRemovePair => drop((self.operator.pairs.remove(PAIRS[3]), self.homes.remove(PAIRS[3]))),
+            Fault::Grow => {
+                let (pair, bytes) = (PAIRS[self.rng.usize(..PAIRS.len())], self.rng.u64(1..=16) * BLOCK_BYTES);
+                self.operator.sizes.entry(pair).and_modify(|size| *size += bytes);
+            }
             Fault::Fence => {
                 let volumes = self.operator.reports(self.now).into_iter().flat_map(|report| (*report.volumes).clone());
                 self.operator.fence =

@@ -7,7 +7,7 @@ use crate::{Promise, Verdict};
 use fastrand::Rng;
 use gemel_control::{
     ErrorLevel, Generation, Mark, Mode, Orders, Record, Report, Reports, Request, SecondaryLoss, Settings, Tally,
-    Verify, VolumeOrder, WhenFull, may_add,
+    Verify, VolumeOrder, WhenFull, may_add, may_grow,
 };
 use gemel_mirror::{CallId, Input};
 use gemel_wire::Op;
@@ -24,6 +24,7 @@ pub struct Operator {
     pub settings: Settings,
     pub automatic: Option<Automatic>,
     pub pairs: BTreeSet<&'static str>,
+    pub sizes: BTreeMap<&'static str, u64>,
     pub fence: BTreeMap<String, Generation>,
     pub verify: Option<Verify>,
     error_level: ErrorLevel,
@@ -67,6 +68,7 @@ impl Operator {
             settings: random_settings(rng),
             automatic: random_automatic(rng),
             pairs: PAIRS[..3].iter().copied().collect(),
+            sizes: PAIRS.map(|pair| (pair, VOLUME_BYTES)).into(),
             fence: BTreeMap::new(),
             verify: None,
             error_level: if rng.u8(..4) == 0 { ErrorLevel::Volume } else { ErrorLevel::Group },
@@ -86,7 +88,9 @@ impl Operator {
         let order = |&pair: &&str| {
             let error_level = if pair == PAIRS[1] { self.error_level } else { ErrorLevel::Group };
             let add = may_add(pair, &record, reports).is_ok();
-            (pair.to_owned(), VolumeOrder { size_bytes: VOLUME_BYTES, error_level, add })
+            let size_bytes = self.sizes[pair];
+            let grow = may_grow(pair, size_bytes, &record, reports).is_ok();
+            (pair.to_owned(), VolumeOrder { size_bytes, error_level, add, grow })
         };
         Some(Orders {
             quiesce: self.quiesce,

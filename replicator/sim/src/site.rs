@@ -8,7 +8,7 @@ use gemel_control::{Epoch, Report, Response};
 use gemel_mirror::{Input, Machine, Now, Output};
 use gemel_store::{Error, ImageJob, Images, Journal, JournalJob, Policy, Replica, Setup};
 use gemel_wire::ToBinder;
-use std::{sync::Arc, time::Duration};
+use std::{cmp::Ordering, sync::Arc, time::Duration};
 
 /// The wall clock at the start of a run.
 pub const WALL_MICROS: u64 = 1_700_000_000_000_000;
@@ -168,6 +168,15 @@ impl World {
     }
 
     fn run_image_job(&mut self, index: usize, job: ImageJob, policy: Policy) {
+        if let (ImageJob::Rebase(rebase), Some(own)) = (&job, self.sites[index].report()) {
+            for volume in rebase.ledger.volumes.values() {
+                match own.volumes.get(&volume.name).map(|own| own.size_bytes.cmp(&volume.size_bytes)) {
+                    Some(Ordering::Less) => self.note("resyncs to a larger size"),
+                    Some(Ordering::Greater) => self.note("resyncs to a smaller size"),
+                    _ => {}
+                }
+            }
+        }
         match &job {
             ImageJob::Rebase(rebase) if rebase.changed.is_some() => self.note("resyncs by bitmap"),
             ImageJob::Rebase(_) => self.note("resyncs by checksums"),

@@ -17,6 +17,7 @@ pub const SITES: [&str; 2] = ["east", "west"];
 pub const NODES: [&str; 2] = ["node-0", "node-1"];
 /// The first is adopted with data in it, and the last joins and leaves the group.
 pub const PAIRS: [&str; 4] = ["a", "b", "c", "d"];
+/// The size at which each pair begins.
 pub const VOLUME_BYTES: u64 = 192 << 10;
 /// How long the faults go on.
 const STORM: Duration = Duration::from_secs(40);

@@ -57,6 +57,16 @@ impl Replica {
                     self.urgent = true;
                     continue;
                 }
+                Op::Grow { change } => {
+                    let all = Extent::new(change.volume, 0..change.extent().bytes().end);
+                    if self.lengthen(all.volume, all.length, policy)? {
+                        self.write(change, policy)?;
+                    } else {
+                        self.state.miss(all);
+                    }
+                    // A restart before the next checkpoint would have to zero it all again.
+                    self.urgent = true;
+                }
                 Op::Remove { volume } => {
                     self.state.forget(*volume, true);
                     self.urgent = true;
@@ -113,7 +123,8 @@ impl Replica {
         let Some(fallback) = &self.state.core.fallback else { return Ok(true) };
         let mut touched = BlockMap::default();
         entries.iter().filter_map(|entry| entry.op.change()).for_each(|change| touched.insert(change.extent()));
-        touched.retain(|volume| fallback.ledger.volumes.contains_key(&volume) && !fallback.spoiled.contains(&volume));
+        touched.confine(&fallback.ledger);
+        touched.retain(|volume| !fallback.spoiled.contains(&volume));
         let open =
             || Undo::add_ballast(&self.folder, self.ring.capacity).and_then(|()| Undo::open(&self.folder, fallback));
         let opened = self.undo.take().map_or_else(open, Ok);

@@ -14,6 +14,10 @@ pub trait Disk: Send + Sync {
     fn takes(&self, _folder: &Path, _size: u64) -> bool {
         true
     }
+    /// The space that the file has, together with what its filesystem has free, if that is known.
+    fn room(&self, _file: &Path) -> Option<u64> {
+        None
+    }
 }
 
 /// An open file. Until [`File::sync`] succeeds, any part of any change may be lost; after it fails, for good.

@@ -5,17 +5,23 @@ use crate::{Backing, Candidate, Disk, Error, Images};
 use bytes::Bytes;
 use gemel_control::{BLOCK_BYTES, Image};
 use gemel_wire::{Change, Content, Extent, MAX_WRITE_BYTES, Volume};
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 /// The longest run of zeros in one change, so that no single entry keeps a disk busy for long.
 const MAX_ZEROS_BYTES: u64 = 1 << 30;
 /// A device with only zeros this far in holds no filesystem, partition table or volume manager.
 const SIGNATURE_BYTES: u64 = 4 << 20;
+/// How much new space is zeroed in one job, so that reads get their turn on a disk that has to write the zeros.
+const CLEAR_BYTES: u64 = 64 << 20;
 
 /// One open image.
 pub(crate) struct Open {
     file: Named,
     dirty: bool,
+    /// It is at least this long.
+    size: u64,
+    /// Known to be zeros, once synced.
+    cleared: Range<u64>,
 }
 
 /// The open images, by the names of their pairs.
@@ -53,7 +59,7 @@ impl Shelf {
                 if !self.is_device(&volume.name) {
                     file.sync_name(&*self.disk)?;
                 }
-                self.open.insert(volume.name.clone(), Open { file, dirty: true });
+                self.open.insert(volume.name.clone(), Open::new(file, volume.size_bytes));
                 return Ok(Ok(()));
             }
         };
@@ -65,17 +71,32 @@ impl Shelf {
         if !self.open.contains_key(&volume.name) {
             let (path, device) = self.path(&volume.name)?;
             let file = Named::open(&*self.disk, path, !device)?;
-            match file.with(|file| file.size())? {
-                found if found >= volume.size_bytes => {}
-                found if device => return Err(Error::Size { path: file.path, found, wanted: volume.size_bytes }),
-                _ => file.with(|file| file.resize(volume.size_bytes))?,
-            }
             if !device {
                 file.sync_name(&*self.disk)?;
             }
-            self.open.insert(volume.name.clone(), Open { file, dirty: true });
+            self.open.insert(volume.name.clone(), Open::new(file, 0));
         }
-        Ok(self.open.get_mut(&volume.name).expect("it has just been opened"))
+        let image = self.open.get_mut(&volume.name).expect("it has just been opened");
+        if image.size < volume.size_bytes {
+            image
+                .lengthen(volume.size_bytes, matches!(self.layout.find(&volume.name), Some(Backing::Device { .. })))?;
+        }
+        Ok(image)
+    }
+
+    /// What lies in the image between the volume's end and `wanted`, if there is room for it to grow that far.
+    pub fn spare(&mut self, volume: &Volume, wanted: u64) -> Result<Range<u64>, Error> {
+        let found = self.get(volume)?.file.with(|file| file.size())?;
+        let (path, device) = self.path(&volume.name)?;
+        if device && found < wanted {
+            return Err(Error::Size { path, found, wanted });
+        } else if !device && path.parent().is_some_and(|folder| !self.disk.takes(folder, wanted)) {
+            return Err(Error::TooLarge { path, wanted });
+        }
+        match self.disk.room(&path).filter(|&room| !device && room < wanted) {
+            Some(found) => Err(Error::NoRoom { path, found, wanted }),
+            None => Ok(volume.size_bytes..found.min(wanted)),
+        }
     }
 
     /// Syncs every image that has been written, and returns those that failed.
@@ -83,6 +104,9 @@ impl Shelf {
         let sync = |(name, image): (&String, &mut Open)| {
             let result = image.file.with(|file| file.sync());
             image.dirty = result.is_err();
+            if image.dirty {
+                image.cleared = 0..0;
+            }
             Some((name.clone(), result.err()?))
         };
         self.open.iter_mut().filter(|(_, image)| image.dirty).filter_map(sync).collect()
@@ -132,12 +156,51 @@ impl Shelf {
 }
 
 impl Open {
-    pub fn write(&mut self, change: &Change) -> Result<(), Error> {
+    fn new(file: Named, size: u64) -> Self {
+        Self { file, dirty: true, size, cleared: 0..0 }
+    }
+
+    fn lengthen(&mut self, wanted: u64, device: bool) -> Result<(), Error> {
         self.dirty = true;
-        self.file.with(|file| match &change.content {
-            Content::Data(data) => file.write(change.offset, data),
-            Content::Zeros(_) => file.zero(change.extent().bytes()),
-        })
+        match self.file.with(|file| file.size())? {
+            found if found >= wanted => {}
+            found if device => return Err(Error::Size { path: self.file.path.clone(), found, wanted }),
+            found => {
+                self.file.with(|file| file.resize(wanted))?;
+                self.cleared = found..wanted;
+            }
+        }
+        self.size = wanted;
+        Ok(())
+    }
+
+    /// Zeroes the next part of `bytes`, and returns whether all of them are zeros.
+    pub fn clear(&mut self, bytes: Range<u64>) -> Result<bool, Error> {
+        if !self.cleared.contains(&bytes.start) {
+            self.cleared = bytes.start..bytes.start;
+        }
+        let next = self.cleared.end..bytes.end.min(self.cleared.end + CLEAR_BYTES);
+        if !next.is_empty() {
+            self.dirty = true;
+            self.file.with(|file| file.zero(next.clone()))?;
+            self.cleared.end = next.end;
+        }
+        Ok(self.cleared.end >= bytes.end)
+    }
+
+    pub fn write(&mut self, change: &Change) -> Result<(), Error> {
+        let (bytes, cleared) = (change.extent().bytes(), &mut self.cleared);
+        self.dirty = true;
+        match &change.content {
+            Content::Zeros(_) if cleared.start <= bytes.start && bytes.end <= cleared.end => Ok(()),
+            Content::Zeros(_) => self.file.with(|file| file.zero(bytes)),
+            Content::Data(data) => {
+                if bytes.start < cleared.end {
+                    cleared.start = bytes.end.clamp(cleared.start, cleared.end);
+                }
+                self.file.with(|file| file.write(change.offset, data))
+            }
+        }
     }
 
     pub fn read(&self, extent: Extent) -> Result<Vec<u8>, Error> {

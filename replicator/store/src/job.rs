@@ -1,7 +1,7 @@
 //! The jobs that the store runs, and their results.
 
 use crate::{Cursor, Error};
-use gemel_control::{Epoch, Image, LogName, LossReport, LossSummary, Orders, WhenFull};
+use gemel_control::{Epoch, Image, LogName, LossReport, LossSummary, Orders, Room, WhenFull};
 use gemel_wire::{BlockMap, Change, Entry, Extent, Ledger, Token, VolumeId, Want};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
@@ -101,6 +101,8 @@ pub enum ImageJob {
     },
     /// Looks at the images of pairs that are not in the group, by name and size.
     Probe(Vec<(String, u64)>),
+    /// Takes the next step towards room for each volume to grow to this size.
+    MakeRoom(Vec<(VolumeId, u64)>),
     /// Stores a loss report. A token comes with its data if that arrived.
     SaveLoss {
         summary: LossSummary,
@@ -138,6 +140,7 @@ pub enum ImageDone {
     Moved(Box<Ledger>),
     Wants(Vec<Want>),
     Probed(BTreeMap<String, Candidate>),
+    Room(BTreeMap<String, Room>),
     Loss(Option<LossReport>),
     Done,
 }

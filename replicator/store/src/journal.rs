@@ -2,9 +2,9 @@
 
 use crate::disk::Folder;
 use crate::ring::Ring;
-use crate::{Behind, Cursor, Error, JournalDone, JournalJob, sealed};
+use crate::{Behind, Cursor, Error, FORMAT, GROWN_FORMAT, JournalDone, JournalJob, sealed};
 use gemel_control::{LogName, Orders};
-use gemel_wire::Entry;
+use gemel_wire::{Entry, Op};
 use serde::{Deserialize, Serialize};
 
 const CONTROL: &str = "control";
@@ -20,6 +20,9 @@ pub(crate) struct Control {
     pub orders: Option<Orders>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub behind: Option<Behind>,
+    /// The journal may hold an entry that grows a volume.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub grown: bool,
 }
 
 impl Control {
@@ -28,7 +31,7 @@ impl Control {
     }
 
     pub fn save(&self, folder: &Folder) -> Result<(), Error> {
-        sealed::write_json(folder, CONTROL, self)
+        sealed::write_json(folder, CONTROL, if self.grown { GROWN_FORMAT } else { FORMAT }, self)
     }
 }
 
@@ -42,10 +45,7 @@ pub struct Journal {
 impl Journal {
     pub fn run(&mut self, job: JournalJob) -> JournalDone {
         match job {
-            JournalJob::Append { at, entries } => {
-                let number = at.number + entries.len() as u64;
-                JournalDone::Appended(self.ring.write(at.offset, &entries).map(|offset| Cursor { offset, number }))
-            }
+            JournalJob::Append { at, entries } => JournalDone::Appended(self.append(at, entries)),
             JournalJob::Fetch { from, end, bytes } => JournalDone::Fetched(self.fetch(from, end, bytes)),
             JournalJob::SaveOrders(orders) => {
                 self.control.orders = Some((*orders).clone());
@@ -56,6 +56,15 @@ impl Journal {
                 JournalDone::SavedBehind(self.control.save(&self.folder))
             }
         }
+    }
+
+    fn append(&mut self, at: Cursor, entries: Vec<Entry>) -> Result<Cursor, Error> {
+        if !self.control.grown && entries.iter().any(|entry| matches!(entry.op, Op::Grow { .. })) {
+            let control = Control { grown: true, ..self.control.clone() };
+            control.save(&self.folder)?;
+            self.control = control;
+        }
+        Ok(Cursor { offset: self.ring.write(at.offset, &entries)?, number: at.number + entries.len() as u64 })
     }
 
     fn fetch(&self, from: Cursor, end: Cursor, bytes: u64) -> Result<(Vec<Entry>, Cursor), Error> {

@@ -14,6 +14,7 @@
 
 mod apply;
 mod disk;
+mod growth;
 mod images;
 mod job;
 mod journal;
@@ -41,8 +42,11 @@ pub use ring::{Cursor, batch_bytes, max_batch_bytes};
 
 use std::{io, path::PathBuf};
 
-/// The version of every file that this release writes.
+/// The version of the files that this release writes, unless a later one is needed.
 const FORMAT: u32 = 1;
+/// That of `control` once the journal may hold a [`gemel_wire::Op::Grow`]. A release that would take such an entry for
+/// damage then refuses the whole log, and until then it can still open it.
+const GROWN_FORMAT: u32 = 2;
 
 /// Why a job failed.
 #[derive(Debug, thiserror::Error)]
@@ -51,7 +55,7 @@ pub enum Error {
     Io { path: PathBuf, source: io::Error },
     #[error("{} is damaged", .0.display())]
     Damaged(PathBuf),
-    #[error("{} has format {found}, and this release reads format {FORMAT}; run a newer release", path.display())]
+    #[error("{} has format {found}, and this release reads up to format {GROWN_FORMAT}; run a newer release", path.display())]
     Format { path: PathBuf, found: u32 },
     #[error("no backing volume is mounted for pair {0}")]
     Unlisted(String),
@@ -59,6 +63,8 @@ pub enum Error {
     Size { path: PathBuf, found: u64, wanted: u64 },
     #[error("the filesystem of {} takes no file of {wanted} bytes", path.display())]
     TooLarge { path: PathBuf, wanted: u64 },
+    #[error("the filesystem of {} has room for {found} bytes of it, and its pair needs {wanted}", path.display())]
+    NoRoom { path: PathBuf, found: u64, wanted: u64 },
 }
 
 impl Error {

@@ -124,7 +124,7 @@ impl Replica {
     }
 
     fn store_loss(&mut self, report: LossReport) -> Result<(), Error> {
-        sealed::write_json(&self.folder, LOSS, &report)?;
+        sealed::write_json(&self.folder, LOSS, crate::FORMAT, &report)?;
         let epoch = report.summary.epoch;
         if let Some(earlier) = self.loss.replace(report.summary).filter(|earlier| earlier.epoch != epoch) {
             self.folder.discard(&salvage(earlier.epoch));

@@ -1,9 +1,9 @@
 //! The real filesystem.
 
 use crate::{Disk, File};
-use rustix::fs::{FallocateFlags, Mode, OFlags, SeekFrom, fallocate, ftruncate, open, seek};
+use rustix::fs::{FallocateFlags, Mode, OFlags, SeekFrom, fallocate, ftruncate, open, seek, statvfs};
 use rustix::io::Errno;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::{fs, io, ops::Range, path::Path, sync::Arc};
 
 static ZEROS: [u8; 1 << 16] = [0; 1 << 16];
@@ -31,6 +31,11 @@ impl Disk for Posix {
     fn takes(&self, folder: &Path, size: u64) -> bool {
         let trial = || ftruncate(open(folder, OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC, Mode::empty())?, size);
         size < 1 << 32 || trial() != Err(Errno::FBIG)
+    }
+
+    fn room(&self, file: &Path) -> Option<u64> {
+        let (filesystem, own) = (statvfs(file).ok()?, fs::metadata(file).ok()?);
+        Some(filesystem.f_bavail.saturating_mul(filesystem.f_frsize).saturating_add(own.blocks() * 512))
     }
 }
 

@@ -65,7 +65,8 @@ pub fn open(setup: Setup) -> Result<(Journal, Replica, Recovered), Error> {
             folder.discard("loss");
             State::default().store(&folder)?;
             let [name, salt] = setup.entropy;
-            Control { log: LogName(format!("{name:016x}")), salt, capacity, incarnation: 0, orders: None, behind: None }
+            let log = LogName(format!("{name:016x}"));
+            Control { log, salt, capacity, incarnation: 0, orders: None, behind: None, grown: false }
         }
     };
     control.incarnation += 1;

@@ -53,6 +53,7 @@ impl Replica {
             ImageJob::Probe(pairs) => Ok(ImageDone::Probed(
                 pairs.into_iter().map(|(name, size)| (name.clone(), self.probe(&name, size))).collect(),
             )),
+            ImageJob::MakeRoom(wanted) => Ok(ImageDone::Room(self.make_room(wanted))),
             ImageJob::SaveLoss { summary, tokens } => self.save_loss(summary, tokens, policy).map(|()| ImageDone::Done),
             ImageJob::LoadLoss { skip } => self.load_loss(skip).map(ImageDone::Loss),
         }

@@ -12,6 +12,7 @@ impl Replica {
         let Rebase { ledger, common, changed } = rebase;
         self.save_own_loss(&ledger, common, policy)?;
         let known = changed.zip(self.changes(common)?);
+        let short = self.lengthen_to(&ledger, policy)?;
         self.sync(policy)?;
         let old = self.state.core.ledger.clone();
         let mut next = self.state.clone();
@@ -36,6 +37,10 @@ impl Replica {
             next.forget(volume, false);
         }
         next.restart(ledger.clone(), next.core.applied.offset);
+        // A growth of this site's own may be among what is lost.
+        next.maps.missing.confine(&ledger);
+        next.maps.unsure.confine(&ledger);
+        short.into_iter().for_each(|all| _ = next.miss(all));
         for &volume in ledger.volumes.keys() {
             match &known {
                 _ if !old.shares(&ledger, volume) => admit(&mut next, &self.shelf, volume, false),

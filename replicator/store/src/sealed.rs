@@ -8,16 +8,16 @@
 //! Each section has its own checksum, so that damage to a bitmap does not take the rest of a checkpoint with it.
 
 use crate::disk::{Folder, at};
-use crate::{Error, FORMAT};
+use crate::{Error, FORMAT, GROWN_FORMAT};
 use bytes::{Buf, BufMut, Bytes};
 use serde::{Serialize, de::DeserializeOwned};
 
 const MAGIC: &[u8; 8] = b"GEMELSEA";
 
 /// Replaces the file. After a failure or a power loss it has either its old content or the new.
-pub fn write(folder: &Folder, name: &str, sections: &[&[u8]]) -> Result<(), Error> {
+pub fn write(folder: &Folder, name: &str, format: u32, sections: &[&[u8]]) -> Result<(), Error> {
     let mut out = MAGIC.to_vec();
-    out.put_u32_le(FORMAT);
+    out.put_u32_le(format);
     out.put_u32_le(crc32c::crc32c(&out));
     for body in sections {
         out.put_u32_le(body.len() as u32);
@@ -42,7 +42,7 @@ pub fn read(folder: &Folder, name: &str) -> Result<Option<Vec<Bytes>>, Error> {
         return Err(file.damaged());
     }
     match input.split_to(16).slice(8..).get_u32_le() {
-        FORMAT => {}
+        FORMAT..=GROWN_FORMAT => {}
         found => return Err(Error::Format { path: file.path, found }),
     }
     let sections: Vec<_> = std::iter::from_fn(|| {
@@ -54,8 +54,8 @@ pub fn read(folder: &Folder, name: &str) -> Result<Option<Vec<Bytes>>, Error> {
 }
 
 /// Writes one section of JSON.
-pub fn write_json(folder: &Folder, name: &str, value: &impl Serialize) -> Result<(), Error> {
-    write(folder, name, &[&serde_json::to_vec(value).expect("these types have only text for keys")])
+pub fn write_json(folder: &Folder, name: &str, format: u32, value: &impl Serialize) -> Result<(), Error> {
+    write(folder, name, format, &[&serde_json::to_vec(value).expect("these types have only text for keys")])
 }
 
 pub fn read_json<T: DeserializeOwned>(folder: &Folder, name: &str) -> Result<Option<T>, Error> {

@@ -1,7 +1,7 @@
 //! The checkpoint: a sealed file with a [`Core`] and then [`Bitmaps`].
 
 use crate::disk::Folder;
-use crate::{Cursor, Error, sealed};
+use crate::{Cursor, Error, FORMAT, sealed};
 use gemel_wire::{BlockMap, Blocks, Extent, Ledger, Position, VolumeId, Wire, wire_struct};
 use std::collections::BTreeMap;
 
@@ -105,7 +105,7 @@ impl State {
     }
 
     pub fn store(&self, folder: &Folder) -> Result<(), Error> {
-        sealed::write(folder, CHECKPOINT, &[&self.core.encode(), &self.maps.encode()])
+        sealed::write(folder, CHECKPOINT, FORMAT, &[&self.core.encode(), &self.maps.encode()])
     }
 
     /// Whether the images hold a prefix of the group's writes, apart from volumes that are set aside.

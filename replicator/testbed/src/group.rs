@@ -4,7 +4,7 @@ use crate::until;
 use gemel_binder::Binder;
 use gemel_control::{
     ErrorLevel, Mark, Mode, Orders, Record, Report, Reports, Request, Response, Settings, Tally, VolumeOrder,
-    VolumeReport, may_add,
+    VolumeReport, may_add, may_grow,
 };
 use gemel_mirror::{Config, Images};
 use gemel_net::{Authority, Control, Identity, Pem, Role, Tls};
@@ -54,7 +54,7 @@ impl Group {
         // Loopback addresses of its own keep its port free while a site is stopped.
         let (second, third, fourth) = (fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..250));
         let addresses = [0, 1].map(|site| (Ipv4Addr::new(127, second, third, fourth + site), 7400).into());
-        let order = |size_bytes| VolumeOrder { size_bytes, error_level: ErrorLevel::Group, add: false };
+        let order = |size_bytes| VolumeOrder { size_bytes, error_level: ErrorLevel::Group, add: false, grow: false };
         let volumes = pairs.iter().map(|&(name, size)| (name.into(), order(size))).collect();
         let mut group = Self {
             pem: issue(Role::Binder),
@@ -149,6 +149,14 @@ impl Group {
         self.volume(pair).attachment.map(|attachment| attachment.node)
     }
 
+    /// Returns once the active site has grown `pair`.
+    pub fn grow(&self, pair: &str, size_bytes: u64) {
+        if let Some(order) = self.state().volumes.get_mut(pair) {
+            (order.size_bytes, order.grow) = (size_bytes, false);
+        }
+        until("the pair has grown", || self.volume(pair).size_bytes == size_bytes);
+    }
+
     pub fn await_protected(&self) {
         until("the group is Protected", || self.state().is_protected());
     }
@@ -222,6 +230,7 @@ impl State {
         };
         for (pair, order) in &mut self.volumes {
             order.add |= may_add(pair, record, reports).is_ok();
+            order.grow = may_grow(pair, order.size_bytes, record, reports).is_ok();
         }
         let tally = record.swap.as_ref().map(|_| record.tally(reports));
         let next = match &tally {

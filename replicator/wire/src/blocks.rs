@@ -1,6 +1,6 @@
 //! Sets of 4 KiB blocks: what changed, and what is missing.
 
-use crate::{Extent, Malformed, VolumeId, Wire, wire_struct};
+use crate::{Extent, Ledger, Malformed, VolumeId, Wire, wire_struct};
 use bytes::{BufMut, Bytes, BytesMut};
 use gemel_control::{BLOCK_BYTES, MAX_VOLUME_BYTES};
 use roaring::RoaringBitmap;
@@ -45,6 +45,13 @@ impl Blocks {
                 }
             }
         }
+    }
+
+    /// Removes the blocks from `size_bytes` on.
+    fn truncate(&mut self, size_bytes: u64) {
+        let last = size_bytes / BLOCK_BYTES / PIECE_BLOCKS;
+        self.0.retain(|&piece, _| u64::from(piece) <= last);
+        self.remove(size_bytes..(last + 1) * PIECE_BLOCKS * BLOCK_BYTES);
     }
 
     pub fn union(&mut self, other: &Blocks) {
@@ -158,6 +165,14 @@ impl BlockMap {
         }
     }
 
+    /// Keeps only what lies within the volumes of `ledger`.
+    pub fn confine(&mut self, ledger: &Ledger) {
+        self.0.retain(|volume, blocks| {
+            blocks.truncate(ledger.volumes.get(volume).map_or(0, |known| known.size_bytes));
+            !blocks.is_empty()
+        });
+    }
+
     /// Keeps only the volumes that `keep` accepts.
     pub fn retain(&mut self, mut keep: impl FnMut(VolumeId) -> bool) {
         self.0.retain(|&volume, _| keep(volume));
@@ -185,6 +200,15 @@ mod tests {
         let at = |blocks: i64| PIECE_BYTES.strict_add_signed(blocks * 4096);
         assert_eq!(runs, [at(-1)..at(0), at(0)..at(1), at(2)..at(3)]);
         assert_eq!(Blocks::decode(blocks.encode()), Ok(blocks));
+    }
+
+    #[test]
+    fn a_set_is_cut_off_within_a_piece_or_between_two() {
+        for size in [0, 8192, PIECE_BYTES, PIECE_BYTES + 4096] {
+            let mut blocks = Blocks::of(0..3 * PIECE_BYTES);
+            blocks.truncate(size);
+            assert_eq!(blocks, Blocks::of(0..size));
+        }
     }
 
     #[test]

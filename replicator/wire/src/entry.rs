@@ -155,6 +155,10 @@ pub enum Op {
         binder: BinderId,
         present: bool,
     },
+    /// Lengthens a volume by the zeros of `change`, which begin at its end. Format 1 has no such entry.
+    Grow {
+        change: Change,
+    },
 }
 wire_enum!(Op {
     1 => Heartbeat,
@@ -169,13 +173,14 @@ wire_enum!(Op {
     10 => Use { volume },
     11 => Break { volume, node },
     12 => Presence { binder, present },
+    13 => Grow { change },
 });
 
 impl Op {
     /// What it does to an image.
     pub fn change(&self) -> Option<&Change> {
         match self {
-            Self::Write { change, .. } | Self::Fill { change } => Some(change),
+            Self::Write { change, .. } | Self::Fill { change } | Self::Grow { change } => Some(change),
             _ => None,
         }
     }

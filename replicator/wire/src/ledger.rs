@@ -1,6 +1,6 @@
 //! What a run of entries adds up to, apart from the bytes in the images.
 
-use crate::{BinderId, Entry, Extent, History, Op, Position, RequestId, VolumeId, wire_struct};
+use crate::{BinderId, Change, Content, Entry, Extent, History, Op, Position, RequestId, VolumeId, wire_struct};
 use gemel_control::{BLOCK_BYTES, Generation, LogName, MAX_VOLUME_BYTES};
 use std::collections::BTreeMap;
 
@@ -93,8 +93,10 @@ impl Ledger {
         let sound = match &entry.op {
             Op::Write { change, .. } | Op::Fill { change } => self.covers(change.extent()),
             Op::Check { extent, .. } => self.covers(*extent),
-            Op::Add { name, size_bytes, .. } => {
-                self.find(name).is_none() && size_bytes.is_multiple_of(BLOCK_BYTES) && *size_bytes <= MAX_VOLUME_BYTES
+            Op::Add { name, size_bytes, .. } => self.find(name).is_none() && is_size(*size_bytes),
+            Op::Grow { change: change @ Change { volume, offset, content } } => {
+                let at_end = self.volumes.get(volume).is_some_and(|volume| volume.size_bytes == *offset);
+                at_end && matches!(content, Content::Zeros(_)) && is_size(change.extent().bytes().end)
             }
             _ => true,
         };
@@ -121,6 +123,9 @@ impl Ledger {
             Op::Add { name, size_bytes, used, .. } => {
                 let volume = Volume::new(name.clone(), entry.position, *size_bytes, *used);
                 self.volumes.insert(VolumeId(entry.number()), volume);
+            }
+            Op::Grow { change } => {
+                self.edit_volume(change.volume, |volume| volume.size_bytes = change.extent().bytes().end)
             }
             Op::Remove { volume } => self.forget(*volume),
             Op::Attach { volume, binder, node, id } => {
@@ -167,10 +172,19 @@ impl Ledger {
     }
 }
 
+fn is_size(bytes: u64) -> bool {
+    bytes.is_multiple_of(BLOCK_BYTES) && bytes <= MAX_VOLUME_BYTES
+}
+
 /// The opening of a term is one, because a log without it may have absences that the term never knew.
 fn is_milestone(op: &Op) -> bool {
     matches!(
         op,
-        Op::Open { .. } | Op::Attach { .. } | Op::Detach { .. } | Op::Use { .. } | Op::Presence { present: true, .. }
+        Op::Open { .. }
+            | Op::Attach { .. }
+            | Op::Detach { .. }
+            | Op::Use { .. }
+            | Op::Grow { .. }
+            | Op::Presence { present: true, .. }
     )
 }

@@ -52,6 +52,7 @@ wire_struct!(RequestId { 0 });
 /// A request about a pair as a whole. Each may be repeated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Order {
+    /// Its holder repeats this to learn the size of a pair that has grown.
     Attach,
     /// Frees the attachment of this binder, or of an earlier one on its node.
     Release,

@@ -7,3 +7,4 @@ mod scene;
 mod statuses;
 mod structures;
 mod swaps;
+mod upkeep;

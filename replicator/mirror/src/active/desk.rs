@@ -99,7 +99,15 @@ impl Active {
                 dealings.owes_pause |= progress.holding;
                 site.io.binder(id, ToBinder::Progress { progress });
             }
-            while let Some((_, answer)) = dealings.answers.pop_front_if(|(number, _)| *number <= progress.committed) {
+            // A binder must not know a size without a milestone that is no older, or it would go on after a failover
+            // that has lost the growth. A new attachment is checked by itself.
+            let told_all = progress.milestone == site.log.ledger.milestone;
+            let is_due = |(number, answer): &mut (u64, ToBinder)| {
+                let repeats =
+                    matches!(answer, ToBinder::Done { grant: Some(grant), .. } if grant.generation.0 < *number);
+                *number <= progress.committed && (told_all || !repeats)
+            };
+            while let Some((_, answer)) = dealings.answers.pop_front_if(is_due) {
                 site.io.binder(id, answer);
             }
         }
@@ -143,8 +151,7 @@ impl Active {
         let (log, binder) = (&site.log, known.binder);
         let is_due = |held: &mut Held| match held {
             Held::Write(..) => open && self.arrivals.may_write(binder, &orders.record),
-            // A volume cannot be read before its addition has been applied.
-            Held::Order(_, pair, _) => log.ledger.find(pair).is_none_or(|(volume, _)| volume.0 <= log.applied()),
+            Held::Order(_, pair, _) => log.ledger.find(pair).is_none_or(|(volume, _)| log.is_readable(volume)),
         };
         let Some(held) = known.dealings.held.pop_front_if(is_due) else {
             return false;

@@ -73,7 +73,7 @@ impl Feed {
         };
         // The rest of the window is left to the application's writes.
         let room = filler.bytes < site.limits.window_bytes / 4 && site.log.bytes() < site.limits.log_bytes;
-        if room && !filler.held && now >= filler.due && want.volume.0 <= site.log.applied() {
+        if room && !filler.held && now >= filler.due && site.log.is_readable(want.volume) {
             let runs = want.blocks.runs(0..size(want)).take(JOB_EXTENTS);
             let extents = runs.map(|run| Extent::new(want.volume, run)).collect();
             let bytes = filler.rate.map_or(u64::MAX, |rate| rate / 10).clamp(BLOCK_BYTES, site.limits.copy_bytes);

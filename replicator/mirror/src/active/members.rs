@@ -1,10 +1,10 @@
-//! Adding pairs, removing them, and fencing their holders.
+//! Adding pairs, growing and removing them, and fencing their holders.
 
 use crate::active::Active;
 use crate::sessions::Stage;
 use crate::site::Site;
-use gemel_control::{BLOCK_BYTES, Image, MAX_PAIRS, MAX_VOLUME_BYTES, Orders};
-use gemel_wire::{Ledger, Op, ToBinder};
+use gemel_control::{BLOCK_BYTES, Image, MAX_PAIRS, MAX_VOLUME_BYTES, Orders, Room};
+use gemel_wire::{Change, Extent, Ledger, Op, ToBinder, Volume, VolumeId};
 use std::{collections::HashSet, time::Duration};
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
@@ -28,7 +28,7 @@ impl Active {
                     // A binder that is connected is not lost, whatever has become of its node's status.
                     ops.extend(site.sessions.of(held.binder).is_none().then_some(Op::Detach { volume }));
                 }
-                _ => {}
+                _ => ops.extend(growth(site, orders, volume, known)),
             }
         }
         let members = if site.candidates.found.is_empty() { HashSet::new() } else { site.volume_names() };
@@ -37,11 +37,9 @@ impl Active {
             let free = !members.contains(name.as_str())
                 && !orders.remove.contains(name)
                 && !site.candidates.barred.contains(name);
-            let sized =
-                pair.size_bytes.is_multiple_of(BLOCK_BYTES) && (1..=MAX_VOLUME_BYTES).contains(&pair.size_bytes);
             let usable = !matches!(found.image, Image::Unusable(_) | Image::Partial);
             let source = site.log_name.clone();
-            (free && sized && usable).then(|| Op::Add {
+            (free && is_size(pair.size_bytes) && usable).then(|| Op::Add {
                 name: name.clone(),
                 size_bytes: pair.size_bytes,
                 used: found.used,
@@ -79,6 +77,18 @@ impl Active {
             site.io.binder(id, pairs(&site.log.ledger));
         }
     }
+}
+
+fn is_size(bytes: u64) -> bool {
+    bytes.is_multiple_of(BLOCK_BYTES) && (1..=MAX_VOLUME_BYTES).contains(&bytes)
+}
+
+/// The entry that brings a volume to the size that is ordered, if it is due.
+fn growth(site: &Site, orders: &Orders, id: VolumeId, volume: &Volume) -> Option<Op> {
+    let &Room::Ready(size) = site.growth.room.get(&volume.name)? else { return None };
+    let ordered = orders.volumes.get(&volume.name).is_some_and(|pair| pair.grow && pair.size_bytes == size);
+    let due = size > volume.size_bytes && is_size(size) && orders.record.swap.is_none() && site.log.is_readable(id);
+    (ordered && due).then(|| Op::Grow { change: Change::zeros(Extent::new(id, volume.size_bytes..size)) })
 }
 
 pub fn pairs(ledger: &Ledger) -> ToBinder {

@@ -35,7 +35,7 @@ impl Verification {
     /// What to ask for next. All that was asked for before must be applied.
     pub fn next_round(&mut self, ledger: &Ledger) -> Option<Vec<Want>> {
         for map in [&mut self.uncompared, &mut self.unrepaired] {
-            map.retain(|volume| ledger.volumes.contains_key(&volume));
+            map.confine(ledger);
         }
         let repairs = self.unrepaired.iter().map(|(volume, blocks)| (volume, blocks.clone(), false));
         let wants =

@@ -6,7 +6,7 @@ use gemel_store::{Error, ImageDone, ImageJob, JournalDone, JournalJob, Rebase};
 use gemel_wire::{BinderId, BlockMap, Change, Entry, Op, Position, RequestId, Term, VolumeId, digests};
 use std::{fs, path::Path, path::PathBuf};
 
-fn fixture(format: u32) -> PathBuf {
+pub fn fixture(format: u32) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/format-{format}"))
 }
 
@@ -48,8 +48,11 @@ fn orders() -> Orders {
             copy_bytes_per_second: Some(1 << 20),
             suspend: Some(Suspend::Drain),
         },
-        volumes: [("data".into(), VolumeOrder { size_bytes: 16384, error_level: ErrorLevel::Volume, add: true })]
-            .into(),
+        volumes: [(
+            "data".into(),
+            VolumeOrder { size_bytes: 16384, error_level: ErrorLevel::Volume, add: true, grow: false },
+        )]
+        .into(),
         remove: ["old".into()].into(),
         fence: [("data".into(), Generation(3))].into(),
         verify: Some(Verify { id: "nightly".into(), repair: true }),
@@ -131,8 +134,12 @@ fn format_1_opens_whole() {
 
 /// If this fails, raise the format, add a fixture for it, and keep reading the old ones.
 #[test]
-fn what_this_release_writes_is_the_newest_fixture() {
-    let (site, fixture) = (site_in_a_resync(), fixture(1));
+fn until_a_volume_grows_this_release_writes_format_1() {
+    assert_is_fixture(&site_in_a_resync(), 1);
+}
+
+pub fn assert_is_fixture(site: &Site, format: u32) {
+    let fixture = fixture(format);
     for file in fs::read_dir(site.folder()).unwrap().map(Result::unwrap) {
         let name = file.file_name();
         if std::env::var_os("GEMEL_NEW_FIXTURE").is_some() && !fixture.join(&name).exists() {
@@ -147,11 +154,11 @@ fn what_this_release_writes_is_the_newest_fixture() {
 fn a_later_format_is_refused_and_left_alone() {
     let site = Site::copy_of(&fixture(1));
     site.edit("control", |control| {
-        control[8] = 2;
+        control[8] = 3;
         let checksum = crc32c::crc32c(&control[..12]);
         control[12..16].copy_from_slice(&checksum.to_le_bytes());
     });
-    assert!(matches!(site.open(), Err(Error::Format { found: 2, .. })));
+    assert!(matches!(site.open(), Err(Error::Format { found: 3, .. })));
     for name in ["journal", "checkpoint", "undo", "data.img"] {
         assert!(fs::read(site.folder().join(name)).unwrap() == fs::read(fixture(1).join(name)).unwrap(), "{name}");
     }

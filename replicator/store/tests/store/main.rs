@@ -2,4 +2,5 @@
 
 mod damage;
 mod formats;
+mod growth;
 mod site;
