@@ -7,3 +7,5 @@ image:
 node:
   resources:
     limits: {memory: 192Mi}
+networkPolicy:
+  dataPath: true

@@ -1709,6 +1709,40 @@ spec:
     subresources:
       status: {}
 ---
+# Its egress is not limited, because no policy can name the API server.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: gemel-operator
+  namespace: gemel-system
+  labels:
+    app.kubernetes.io/name: gemel
+    app.kubernetes.io/component: operator
+spec:
+  podSelector:
+    matchLabels:
+      app.kubernetes.io/name: gemel
+      app.kubernetes.io/component: operator
+  policyTypes: [Ingress]
+  ingress:
+    - ports:
+        - {protocol: TCP, port: 8080}
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: gemel-node
+  namespace: gemel-system
+  labels:
+    app.kubernetes.io/name: gemel
+    app.kubernetes.io/component: node
+spec:
+  podSelector:
+    matchLabels:
+      app.kubernetes.io/name: gemel
+      app.kubernetes.io/component: node
+  policyTypes: [Ingress]
+---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
 metadata:
@@ -1773,6 +1807,10 @@ rules:
   - apiGroups: [""]
     resources: [secrets]
     verbs: [get, create, update]
+  # Those of groups and structures, by name. Without networkPolicy.dataPath they are only removed.
+  - apiGroups: [networking.k8s.io]
+    resources: [networkpolicies]
+    verbs: [get, delete]
   # Loss reports, by name.
   - apiGroups: [""]
     resources: [configmaps]
@@ -2003,6 +2041,8 @@ spec:
             - "--replicator-log=info"
             - "--replicator-resources={\"limits\":{\"memory\":\"1Gi\"},\"requests\":{\"cpu\":\"100m\",\"memory\":\"128Mi\"}}"
             - "--replicator-tolerations=[]"
+            - --certificate-lifetime=8760h
+            - --authority-lifetime=43800h
           env:
             - name: POD_NAMESPACE
               valueFrom: {fieldRef: {fieldPath: metadata.namespace}}

@@ -45,3 +45,19 @@ replicator:
   resources:
     requests: {cpu: 100m, memory: 128Mi}
     limits: {memory: 1Gi}
+
+certificates:
+  # At least 10m. A certificate is renewed after a third of this, and the rest is how long the operator may be down.
+  lifetime: 8760h
+  # How long each of Gemel's own authorities signs: at least twice the above.
+  authorityLifetime: 43800h
+  # A TLS Secret in the release's namespace with an authority of yours, to sign with in place of Gemel's own.
+  authoritySecret: ""
+
+networkPolicy:
+  # Nothing reaches the node plugin, and only its metrics port reaches the operator.
+  enabled: true
+  # The peers, as a NetworkPolicy lists them, that may reach that port. Empty means any.
+  metricsFrom: []
+  # Also limits what the node plugin may call, and has the operator give each group and structure policies of its own.
+  dataPath: false

@@ -3,7 +3,7 @@
 use crate::args::{Process, Role};
 use anyhow::{Context, Result};
 use gemel_binder::Binder;
-use gemel_net::{Pem, Tls};
+use gemel_net::Tls;
 use gemel_operator::local::{self, BINDER, Dir, Follower, LINK, NAMESPACE, PidFile};
 use rustix::process::{Resource, Rlimit};
 use std::{collections::BTreeMap, io::IsTerminal, path::PathBuf};
@@ -119,7 +119,7 @@ async fn follow_groups(dir: &Dir, current: watch::Sender<Vec<Binder>>) -> Result
             if let std::collections::btree_map::Entry::Vacant(vacant) = by_uid.entry(group.uid) {
                 vacant.insert(Binder::start(gemel_binder::Config {
                     namespace: NAMESPACE.into(),
-                    tls: Tls::new(&Pem::read(dir.credentials(BINDER, &name))?)?,
+                    tls: Tls::follow(dir.credentials(BINDER, &name))?,
                     group: name,
                     node: LOCAL_NODE.into(),
                     addresses: group.sites.map(|site| site.address_for(BINDER).to_string()),

@@ -12,6 +12,7 @@
 //! The engine writes every status. A driver runs the replicators, and removes an object that is being deleted once
 //! its status allows that.
 
+mod certificates;
 mod decide;
 mod driver;
 pub mod engine;

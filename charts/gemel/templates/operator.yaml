@@ -54,6 +54,18 @@ spec:
             {{- with .Values.replicator.priorityClassName }}
             - {{ printf "--replicator-priority-class=%s" . | quote }}
             {{- end }}
+            {{- with (.Values.certificates).lifetime }}
+            - --certificate-lifetime={{ . }}
+            {{- end }}
+            {{- with (.Values.certificates).authorityLifetime }}
+            - --authority-lifetime={{ . }}
+            {{- end }}
+            {{- with (.Values.certificates).authoritySecret }}
+            - {{ printf "--authority-secret=%s" . | quote }}
+            {{- end }}
+            {{- if and (.Values.networkPolicy).enabled (.Values.networkPolicy).dataPath }}
+            - --network-policies
+            {{- end }}
           env:
             - name: POD_NAMESPACE
               valueFrom: {fieldRef: {fieldPath: metadata.namespace}}

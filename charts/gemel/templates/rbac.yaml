@@ -42,6 +42,10 @@ rules:
   - apiGroups: [""]
     resources: [secrets]
     verbs: [get, create, update]
+  # Those of groups and structures, by name. Without networkPolicy.dataPath they are only removed.
+  - apiGroups: [networking.k8s.io]
+    resources: [networkpolicies]
+    verbs: [get, delete{{ if and (.Values.networkPolicy).enabled (.Values.networkPolicy).dataPath }}, create, update{{ end }}]
   # Loss reports, by name.
   - apiGroups: [""]
     resources: [configmaps]

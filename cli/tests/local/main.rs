@@ -2,6 +2,7 @@
 
 mod atomic;
 mod automatic;
+mod certificates;
 mod clients;
 mod commands;
 mod cuts;

@@ -5,6 +5,7 @@ mod certificates;
 mod commands;
 mod lifecycle;
 mod operator;
+mod policies;
 mod postgres;
 mod refusals;
 mod structures;

@@ -19,6 +19,9 @@ pub struct Snapshot {
     pub reports: HashMap<Key, Arc<[Report]>>,
     pub structures: Vec<DuplexedStructure>,
     pub facilities: HashMap<Key, Arc<[gemel_structure::Report]>>,
+    /// In seconds since 1970, as are those of the certificates in each Secret.
+    pub authority_expiry: Option<u64>,
+    pub expiries: Vec<(Key, u64)>,
 }
 
 /// The values are all DNS labels, which need no escaping.
@@ -68,6 +71,7 @@ impl Snapshot {
     pub fn encode(&self) -> String {
         let mut registry = Registry::with_prefix("gemel");
         self.register_operator(&mut registry);
+        self.register_certificates(&mut registry);
         self.register_objects(&mut registry);
         self.register_replicators(&mut registry);
         self.register_structures(&mut registry);
@@ -81,13 +85,26 @@ impl Snapshot {
         leader.set(self.leading.into());
         registry.register("leader", "Whether this replica leads", leader);
         for (name, help, count) in [
-            ("api_writes", "Writes to the API server, other than the Lease and Secrets", self.writes),
+            ("api_writes", "Writes to the API server, other than the Lease, Secrets and policies", self.writes),
             ("api_write_failures", "Those that failed, other than by a conflict", self.failed_writes),
         ] {
             let counter = Counter::<u64>::default();
             counter.inc_by(count);
             registry.register(name, help, counter);
         }
+    }
+
+    fn register_certificates(&self, registry: &mut Registry) {
+        if let Some(expires) = self.authority_expiry {
+            let gauge = Gauge::<u64, AtomicU64>::default();
+            gauge.set(expires);
+            registry.register("authority_expiry_timestamp_seconds", "When the authority that signs expires", gauge);
+        }
+        let labels = |key: &Key| vec![("namespace", key.namespace.clone()), ("secret", key.name.clone())];
+        let secrets = Rows(self.expiries.iter().map(|(key, expires)| (labels(key), expires)).collect());
+        secrets.gauge(registry, "certificate_expiry_timestamp_seconds", "When its certificate expires", |expires| {
+            Some(*expires as f64)
+        });
     }
 
     fn register_objects(&self, registry: &mut Registry) {

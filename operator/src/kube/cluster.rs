@@ -4,11 +4,10 @@ use super::builtin::{Budget, Claim, Deployment, Namespace, Node, NodeDrivers, Po
 use super::cache::{Cache, Cached};
 use super::step::{Kind, Step, Verb};
 use super::stored::Stored;
-use super::{Error, names, secrets};
+use super::{Error, names, policies, secrets};
 use crate::Key;
 use gemel_control::Report;
 use gemel_crds::{ConsistencyGroup, DuplexedStructure, SwapPlan, VolumePair};
-use gemel_net::Authority;
 use kube::api::{DeleteParams, Patch, PatchParams, PostParams, Preconditions};
 use kube::core::Request;
 use kube::runtime::watcher;
@@ -39,6 +38,7 @@ pub struct Cluster {
     pub nodes: Cache<Node>,
     pub drivers: Cache<NodeDrivers>,
     pub changed: Arc<Changed>,
+    pub certificates: secrets::Certificates,
     /// Whether every cache has been filled.
     pub listed: AtomicBool,
     pub leading: AtomicBool,
@@ -92,6 +92,7 @@ impl Cluster {
             nodes: Cache::new(|_| {}),
             drivers: Cache::new(|_| {}),
             changed,
+            certificates: Default::default(),
             listed: false.into(),
             leading: false.into(),
             writes: 0.into(),
@@ -139,12 +140,20 @@ impl Cluster {
         self.facilities.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub async fn take(&self, namespace: &str, step: &Step, authority: &Authority) -> Result<(), Error> {
-        let api = Api::namespaced(self.client.clone(), namespace);
-        let holder = secrets::Holder { api, namespace, name: &step.name, uid: step.routine().unwrap_or_default() };
+    /// `isolation` is Gemel's namespace, if groups and structures get NetworkPolicies.
+    pub async fn take(&self, namespace: &str, step: &Step, isolation: Option<&str>) -> Result<(), Error> {
+        let (kind, name, uid) = (step.kind, &*step.name, step.routine().unwrap_or_default());
+        let holder =
+            secrets::Holder { api: Api::namespaced(self.client.clone(), namespace), namespace, kind, name, uid };
         let taken = async {
             match (step.kind, &step.verb) {
-                (_, Verb::Certify { sidecar, .. }) => holder.certify(authority, sidecar.as_deref()).await,
+                (_, Verb::Certify { group, sidecar, .. }) => {
+                    holder.certify(&self.certificates, group, sidecar.as_deref()).await
+                }
+                (_, Verb::Isolate { .. }) => {
+                    let api = Api::namespaced(self.client.clone(), namespace);
+                    policies::Owner { kind, name, uid }.isolate(api, isolation).await
+                }
                 (_, Verb::MakePassword { .. }) => holder.make_password().await,
                 (Kind::Structure, _) => self.write(&self.structures, Some(namespace), step).await,
                 (Kind::Deployment, _) => self.write(&self.deployments, Some(namespace), step).await,
@@ -177,7 +186,7 @@ impl Cluster {
                 let grace_period_seconds = force.then_some(0);
                 path.delete(name, &DeleteParams { preconditions, grace_period_seconds, ..DeleteParams::default() })
             }
-            Verb::Certify { .. } | Verb::MakePassword { .. } => return Ok(()),
+            Verb::Certify { .. } | Verb::MakePassword { .. } | Verb::Isolate { .. } => return Ok(()),
         };
         tracing::debug!("{step} in {}", namespace.unwrap_or("the cluster"));
         let answer = self.client.request_status::<K>(request.map_err(kube::Error::BuildRequest)?).await;

@@ -1,42 +1,37 @@
 //! The work of the replica that leads: the engine, and one reconciler for each namespace that uses Gemel.
 
+use super::Error;
+use super::authority::Authorities;
 use super::builtin::Metadata;
 use super::cache::{Cache, Named};
-use super::cluster::{CALL_TIMEOUT, Cluster};
+use super::cluster::Cluster;
 use super::provision::Template;
 use super::reconciler::{Context, Reconciler};
 use super::stored::Stored;
-use super::{Error, names, secrets};
 use crate::{Change, Key, engine};
 use gemel_crds::{ConsistencyGroup, DuplexedStructure, Kind, KindName, Object, SwapPlan, VolumePair};
-use gemel_net::{Authority, Identity, Tls};
+use gemel_net::{Identity, Tls, unix_now};
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
-use std::time::Duration;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
 /// Returns only with an error. Dropping the future stops all of the work.
-pub async fn lead(cluster: &Arc<Cluster>, namespace: &str, mut template: Template) -> Result<(), Error> {
-    let authority = load_authority(cluster, namespace).await?;
-    let tls = Tls::new(&authority.issue(&Identity::Operator)?)?;
-    template.authority = names::digest(authority.cert_pem());
+pub async fn lead(
+    cluster: &Arc<Cluster>,
+    authorities: &Authorities,
+    isolation: Option<String>,
+    template: Template,
+) -> Result<(), Error> {
+    let issuer = authorities.load().await?;
+    let tls = Tls::new(&issuer.issue(&Identity::Operator, unix_now())?)?;
+    cluster.certificates.issue_from(issuer.clone());
     let (changes, heard) = mpsc::channel(256);
-    let context = Arc::new(Context { cluster: cluster.clone(), authority, template, changes });
+    let context = Arc::new(Context { cluster: cluster.clone(), isolation, template, changes });
     tokio::select! {
-        () = engine::run(cluster.clone(), tls, heard) => Err(Error::Stopped("the engine")),
+        () = engine::run(cluster.clone(), tls.clone(), heard) => Err(Error::Stopped("the engine")),
         () = dispatch(context) => Err(Error::Stopped("a reconciler")),
-    }
-}
-
-async fn load_authority(cluster: &Cluster, namespace: &str) -> Result<Authority, Error> {
-    loop {
-        let loaded = tokio::time::timeout(CALL_TIMEOUT, secrets::authority(cluster.client.clone(), namespace)).await;
-        match loaded.unwrap_or(Err(Error::Timeout)) {
-            Err(error @ (Error::Api(_) | Error::Timeout)) => tracing::warn!("cannot load the authority: {error}"),
-            outcome => return outcome,
-        }
-        tokio::time::sleep(Duration::from_secs(1)).await;
+        never = authorities.keep(issuer, &cluster.certificates, &tls) => match never {},
     }
 }
 

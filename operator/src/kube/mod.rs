@@ -11,6 +11,7 @@
 //!
 //! Every replica keeps its caches filled. The one that holds the Lease acts.
 
+mod authority;
 mod builtin;
 mod cache;
 mod cluster;
@@ -19,14 +20,18 @@ mod driver;
 mod leader;
 mod lease;
 mod names;
+mod policies;
 mod provision;
 mod reconciler;
 mod secrets;
 mod step;
 mod stored;
 
+use crate::certificates::{DEFAULT_AUTHORITY_LIFETIME, DEFAULT_LIFETIME, Lifetimes};
 use crate::http::{self, Snapshot};
+use authority::Authorities;
 use cluster::Cluster;
+use gemel_crds::Span;
 use lease::Election;
 use provision::Template;
 use serde_json::Value;
@@ -63,6 +68,18 @@ pub struct Config {
     pub replicator_tolerations: Value,
     #[arg(long, value_name = "NAME")]
     pub replicator_priority_class: Option<String>,
+    /// How long a certificate lasts. It is renewed after a third of that
+    #[arg(long, value_name = "TIME", default_value = DEFAULT_LIFETIME)]
+    pub certificate_lifetime: Span,
+    /// How long each of Gemel's own authorities signs
+    #[arg(long, value_name = "TIME", default_value = DEFAULT_AUTHORITY_LIFETIME)]
+    pub authority_lifetime: Span,
+    /// A Secret in the operator's namespace with an authority to sign with, in place of Gemel's own
+    #[arg(long, value_name = "NAME")]
+    pub authority_secret: Option<String>,
+    /// Give each group and structure NetworkPolicies
+    #[arg(long)]
+    pub network_policies: bool,
 }
 
 fn json(text: &str) -> serde_json::Result<Value> {
@@ -81,6 +98,10 @@ pub enum Error {
     Listen { address: SocketAddr, cause: std::io::Error },
     #[error("the Secret {secret} holds no usable authority; restore it, or delete it to make a new one: {cause}")]
     Authority { secret: String, cause: gemel_net::Error },
+    #[error("the Secret {secret} needs an authority's certificate in tls.crt and its key in tls.key: {cause}")]
+    ProvidedAuthority { secret: String, cause: gemel_net::Error },
+    #[error("{0}")]
+    Setting(String),
     #[error(transparent)]
     Certificate(#[from] gemel_net::Error),
     #[error(transparent)]
@@ -117,6 +138,14 @@ fn any_address(ipv6: bool, port: u16) -> SocketAddr {
 
 /// Runs one replica of the operator until `stop`.
 pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), Error> {
+    let lifetimes = Lifetimes::new(&config.certificate_lifetime, &config.authority_lifetime, authority::LEAST_LIFETIME);
+    let lifetimes = lifetimes.map_err(Error::Setting)?;
+    if config.authority_secret.as_deref() == Some(authority::SECRET) {
+        return Err(Error::Setting(format!(
+            "the Secret {} is Gemel's own; give yours another name",
+            authority::SECRET
+        )));
+    }
     let mut access = kube::Config::infer().await?;
     access.connect_timeout = Some(Duration::from_secs(5));
     // A list has no time limit of its own, so one on a connection that died silently would freeze its cache for good.
@@ -133,10 +162,12 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
         resources: config.replicator_resources,
         tolerations: config.replicator_tolerations,
         priority_class: config.replicator_priority_class,
-        authority: String::new(),
         ipv6,
         service_domain: names::service_domain(&std::fs::read_to_string("/etc/resolv.conf").unwrap_or_default()),
     };
+    let (client, namespace) = (cluster.client.clone(), config.own_namespace.clone());
+    let isolation = config.network_policies.then(|| namespace.clone());
+    let authorities = Authorities { client, namespace, lifetimes, provided: config.authority_secret };
     let mut election = Election::new(cluster.client.clone(), &config.own_namespace, &config.pod_name);
     let compete = async {
         definitions::install(cluster.client.clone()).await;
@@ -147,7 +178,7 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
             cluster.leading.store(true, Relaxed);
             tokio::select! {
                 () = election.hold() => tracing::warn!("another replica leads now"),
-                outcome = leader::lead(&cluster, &config.own_namespace, template.clone()) => return outcome,
+                outcome = leader::lead(&cluster, &authorities, isolation.clone(), template.clone()) => return outcome,
             }
             cluster.leading.store(false, Relaxed);
             cluster.reports().clear();
@@ -188,6 +219,8 @@ impl http::Source for Cluster {
         };
         if snapshot.leading {
             (snapshot.groups, snapshot.plans) = (valid(&self.groups), valid(&self.plans));
+            snapshot.authority_expiry = self.certificates.authority_expiry();
+            snapshot.expiries = self.certificates.expiries();
             snapshot.reports = self.reports().clone();
             (snapshot.structures, snapshot.facilities) = (valid(&self.structures), self.facilities().clone());
         }

@@ -48,6 +48,8 @@ pub mod role {
     pub const CONNECTOR: &str = "connector";
     pub const LOG: &str = "log";
     pub const PASSWORD: &str = "password";
+    pub const SHADOW: &str = "shadow";
+    pub const POLICY: &str = "policy";
 }
 
 pub fn digest(text: &str) -> String {
@@ -101,6 +103,11 @@ pub fn barrier(group: &str, node: &str) -> String {
 
 pub fn secret(group: &str, role: &str) -> String {
     compose(&[group, role, "tls"])
+}
+
+/// The NetworkPolicy for the pods of a group or a structure that play `role`.
+pub fn policy(owner: &str, role: &str) -> String {
+    compose(&[owner, role, "policy"])
 }
 
 pub fn application_volume(pair_uid: &str) -> String {

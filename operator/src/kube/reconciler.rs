@@ -4,13 +4,12 @@ use super::builtin::Metadata;
 use super::cache::CLUSTER;
 use super::cluster::Cluster;
 use super::provision::{Memory, Scope, Template, View, provision, structure};
-use super::step::{Step, Subject, Task, Work};
+use super::step::{Step, Subject, Task, Work, Written};
 use super::{Error, names};
 use crate::{Change, Driver, Event, Key, Obstacle};
 use futures::StreamExt;
 use gemel_control::Reports;
 use gemel_crds::SwapPlan;
-use gemel_net::Authority;
 use k8s_openapi::api::core::v1::ObjectReference;
 use k8s_openapi::jiff::Timestamp;
 use kube::Resource;
@@ -34,7 +33,8 @@ const CONFLICTS_TOLERATED: u32 = 5;
 
 pub struct Context {
     pub cluster: Arc<Cluster>,
-    pub authority: Authority,
+    /// Gemel's namespace, if groups and structures get NetworkPolicies.
+    pub isolation: Option<String>,
     pub template: Template,
     pub changes: mpsc::Sender<Change>,
 }
@@ -151,6 +151,11 @@ impl Reconciler {
             news.extend(group.map(|_| Change::Surroundings(key, surroundings)));
         }
         self.decide_structures(scope, &mut jobs, &mut news);
+        if !namespace_terminating {
+            let structures = cluster.structures.at(namespace);
+            jobs.extend(groups.values().filter_map(|group| isolate(group.valid()?)));
+            jobs.extend(structures.values().filter_map(|structure| isolate(structure.valid()?)));
+        }
         (jobs, news)
     }
 
@@ -235,7 +240,7 @@ impl Job {
 
     async fn attempt(&self, context: &Context, namespace: &str) -> Result<(), (&Step, Error)> {
         for step in &self.task.steps {
-            context.cluster.take(namespace, step, &context.authority).await.map_err(|error| (step, error))?;
+            context.cluster.take(namespace, step, context.isolation.as_deref()).await.map_err(|error| (step, error))?;
         }
         self.task.event.iter().for_each(|event| self.tell(context, namespace, event.clone()));
         Ok(())
@@ -251,6 +256,12 @@ impl Job {
             tokio::spawn(async move { cluster.publish(about, event).await });
         }
     }
+}
+
+/// The policies end with their owner, through the garbage collector.
+fn isolate<K: Written<DynamicType = ()>>(owner: &K) -> Option<Job> {
+    let task = Task { subject: Subject::Owner, steps: vec![Step::isolate(owner)], event: None };
+    Job::new(task, Some(owner.object_ref(&()))).filter(|_| !owner.is_terminating())
 }
 
 /// A plan holds the decision of its swap, so it stays until every group has heard it.

@@ -1,10 +1,10 @@
 //! What provisioning decides: writes to the API server, and what stands in the way.
 
 use super::builtin::{Budget, Claim, Deployment, Metadata, Pod, Service, Volume};
-use super::names::FINALIZER;
+use super::names::{self, FINALIZER};
 use super::stored::Stored;
 use crate::{Event, Obstacle, Surroundings};
-use gemel_crds::{ConsistencyGroup, DuplexedStructure, SwapPlan, VolumePair};
+use gemel_crds::{ConsistencyGroup, DuplexedStructure, KindName, SwapPlan, VolumePair};
 use serde_json::{Value, json};
 use std::fmt;
 
@@ -20,6 +20,23 @@ pub enum Kind {
     Service,
     Deployment,
     Budget,
+}
+
+impl Kind {
+    /// The label that says which group or structure an object belongs to, if one of this kind owns it.
+    pub fn label(self) -> &'static str {
+        if self == Self::Structure { names::STRUCTURE } else { names::GROUP }
+    }
+
+    /// A reference to a structure, a pair or else a group, as an owner.
+    pub fn owner(self, name: &str, uid: &str) -> Value {
+        let kind = match self {
+            Self::Structure => KindName::DuplexedStructure,
+            Self::Pair => KindName::VolumePair,
+            _ => KindName::ConsistencyGroup,
+        };
+        super::provision::owner(&format!("{kind:?}"), name, uid)
+    }
 }
 
 /// A kind that provisioning writes.
@@ -52,11 +69,17 @@ pub enum Verb {
         /// Without waiting for a kubelet.
         force: bool,
     },
-    /// Gives a group or a structure its certificates, unless it has them.
+    /// Gives a group or a structure the certificates that are missing or due.
     Certify {
         uid: String,
+        /// The group or structure that they name.
+        group: String,
         /// For a structure, the configuration of a connector in an application's pod.
         sidecar: Option<String>,
+    },
+    /// Makes the NetworkPolicies of a group or a structure what the installation asks for.
+    Isolate {
+        uid: String,
     },
     /// Gives a structure a password, unless it has one.
     MakePassword {
@@ -107,16 +130,31 @@ impl Step {
     }
 
     pub fn certify<K: Written>(owner: &K, sidecar: Option<String>) -> Self {
-        Self::on(owner, Verb::Certify { uid: owner.uid().into(), sidecar })
+        match sidecar {
+            None => Self::certify_group(owner, owner.name()),
+            sidecar => Self::on(owner, Verb::Certify { uid: owner.uid().into(), group: owner.name().into(), sidecar }),
+        }
+    }
+
+    /// The same for a group of any name, whose Secrets belong to `owner`.
+    pub fn certify_group<K: Written>(owner: &K, group: &str) -> Self {
+        Self::on(owner, Verb::Certify { uid: owner.uid().into(), group: group.into(), sidecar: None })
+    }
+
+    pub fn isolate<K: Written>(owner: &K) -> Self {
+        Self::on(owner, Verb::Isolate { uid: owner.uid().into() })
     }
 
     pub fn make_password(structure: &DuplexedStructure) -> Self {
         Self::on(structure, Verb::MakePassword { uid: structure.uid().into() })
     }
 
-    /// The owner's UID, if this is a look at its Secrets, which is repeated from time to time.
+    /// The owner's UID, if this is a look at its Secrets or policies, which is repeated from time to time.
     pub fn routine(&self) -> Option<&str> {
-        if let Verb::Certify { uid, .. } | Verb::MakePassword { uid } = &self.verb { Some(uid) } else { None }
+        match &self.verb {
+            Verb::Certify { uid, .. } | Verb::MakePassword { uid } | Verb::Isolate { uid } => Some(uid),
+            _ => None,
+        }
     }
 }
 
@@ -185,6 +223,7 @@ impl fmt::Display for Step {
             Verb::Patch(_) | Verb::PatchStatus(_) => "update",
             Verb::Delete { .. } => "delete",
             Verb::Certify { .. } => "issue certificates for",
+            Verb::Isolate { .. } => "keep the NetworkPolicies of",
             Verb::MakePassword { .. } => "make a password for",
         };
         write!(f, "{verb} {} {}", format!("{:?}", self.kind).to_lowercase(), self.name)

@@ -16,6 +16,7 @@
 
 mod admission;
 mod children;
+mod credentials;
 mod dir;
 mod link;
 mod process;

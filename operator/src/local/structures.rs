@@ -1,11 +1,11 @@
 //! The processes of a structure, and the files that they need.
 
 use super::children::{Children, Recipe};
+use super::credentials::{self, Credentials};
 use super::wiring::{CONNECTOR, Structure};
 use super::{Dir, Error, NAMESPACE, OPERATOR, Wiring, dir};
 use crate::{Obstacle, StructureSurroundings, password};
 use gemel_crds::{Auth, DuplexedStructure, Object, PASSWORD_KEY, ReclaimPolicy};
-use gemel_net::{Authority, Identity, Role};
 use gemel_structure::{ConnectorConfig, FacilityConfig, Record};
 use kube::ResourceExt;
 use std::collections::BTreeMap;
@@ -40,17 +40,12 @@ fn password_file(dir: &Dir, structure: &DuplexedStructure) -> Option<PathBuf> {
 pub fn wire(
     dir: &Dir,
     wiring: &mut Wiring,
-    authority: &Authority,
+    credentials: &mut Credentials,
     structures: &[DuplexedStructure],
 ) -> Result<(), Error> {
     wiring.structures.retain(|_, wired| structures.iter().any(|it| it.metadata.uid.as_ref() == Some(&wired.uid)));
     for structure in structures {
-        let name = structure.name_any();
-        if !wiring.structures.contains_key(&name) {
-            for (role, folder) in [(Role::Facility, FACILITY), (Role::Connector, CONNECTOR)] {
-                authority.issue(&Identity::member(role, NAMESPACE, &name))?.write(dir.credentials(folder, &name))?;
-            }
-        }
+        credentials.certify(credentials::STRUCTURE, &structure.name_any())?;
         if let Some(file) = password_file(dir, structure).filter(|file| !file.exists()) {
             dir::replace_bytes(&file, password::generate().as_bytes())?;
         }

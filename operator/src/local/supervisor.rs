@@ -1,14 +1,14 @@
 //! The supervisor: answers the commands, runs the engine, and makes the processes follow the objects.
 
 use super::children::{self, Children, replicator_name};
+use super::credentials::{self, Credentials};
 use super::rpc::{self, Answer, Request};
 use super::{
-    BINDER, Dir, Error, LINK, NAMESPACE, OPERATOR, PidFile, SUPERVISOR, Wiring, dir, link, process, store::Store,
+    BINDER, Dir, Error, LINK, NAMESPACE, OPERATOR, PidFile, SUPERVISOR, Wiring, link, process, store::Store,
     structures, wiring::CONNECTOR, wiring::RELAY_ALL,
 };
 use crate::{Change, Key, Obstacle, StructureSurroundings, Surroundings, engine};
 use gemel_crds::{DuplexedStructure, KindName, Object};
-use gemel_net::{Authority, Identity, Role, Tls};
 use kube::ResourceExt;
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -22,7 +22,7 @@ const TICK: Duration = Duration::from_millis(25);
 struct Supervisor {
     dir: Dir,
     store: Arc<Store>,
-    authority: Authority,
+    credentials: Credentials,
     wiring: Wiring,
     children: Children,
     changes: mpsc::Sender<Change>,
@@ -37,16 +37,23 @@ pub async fn supervise(dir: Dir, stop: impl Future<Output = ()>) -> Result<(), E
     let store = Arc::new(Store::open(dir.clone())?);
     // Ports and faults carry over only to processes that are still using them.
     let wiring = if process::running(&dir).is_empty() { Wiring::default() } else { Wiring::read(&dir)? };
-    let authority = authority(&dir)?;
-    let tls = Tls::new(&authority.issue(&Identity::Operator)?)?;
+    let credentials = Credentials::open(dir.clone())?;
     let (changes, changed) = mpsc::channel(256);
     let (commands, mut commanded) = mpsc::channel(16);
     let mut tasks = JoinSet::new();
-    tasks.spawn(engine::run(store.clone(), tls, changed));
+    tasks.spawn(engine::run(store.clone(), credentials.tls.clone(), changed));
 
     let children = Children::new(dir.clone())?;
-    let mut supervisor =
-        Supervisor { dir, store, authority, wiring, children, changes, told: BTreeMap::new(), structures: Vec::new() };
+    let mut supervisor = Supervisor {
+        dir,
+        store,
+        credentials,
+        wiring,
+        children,
+        changes,
+        told: BTreeMap::new(),
+        structures: Vec::new(),
+    };
     for object in KindName::ALL.into_iter().flat_map(|kind| supervisor.store.list(kind)) {
         supervisor.tell(Change::Put(object)).await;
     }
@@ -81,16 +88,6 @@ pub async fn supervise(dir: Dir, stop: impl Future<Output = ()>) -> Result<(), E
         rpc::answer(stream, &stopped.as_ref().map(|()| Value::Null).map_err(Error::to_string)).await;
     }
     stopped
-}
-
-fn authority(dir: &Dir) -> Result<Authority, Error> {
-    let path = dir.run().join("tls/authority.json");
-    if let Some((cert, key)) = dir::read::<(String, String)>(&path)? {
-        return Ok(Authority::from_pem(cert, key)?);
-    }
-    let authority = Authority::generate()?;
-    dir::replace(&path, &(authority.cert_pem(), authority.key_pem()))?;
-    Ok(authority)
 }
 
 /// Answers questions at once, and passes commands on, to be carried out one at a time.
@@ -211,16 +208,13 @@ impl Supervisor {
         self.wiring.groups.retain(|_, wired| groups.iter().any(|group| group.uid().as_ref() == Some(&wired.uid)));
         for group in &groups {
             let name = group.name_any();
+            self.credentials.certify(credentials::GROUP, &name)?;
             if !self.wiring.groups.contains_key(&name) {
-                for (role, folder) in [(Role::Replicator, "replicator"), (Role::Binder, BINDER)] {
-                    let credentials = self.authority.issue(&Identity::member(role, NAMESPACE, &name))?;
-                    credentials.write(self.dir.credentials(folder, &name))?;
-                }
                 self.wiring.add(&name, &group.uid().unwrap_or_default(), group.spec.site_names())?;
             }
         }
         let structures = self.store.structures();
-        structures::wire(&self.dir, &mut self.wiring, &self.authority, &structures)?;
+        structures::wire(&self.dir, &mut self.wiring, &mut self.credentials, &structures)?;
         self.wiring.publish(&self.dir, &[LINK, BINDER]).await?;
         let mut recipes = children::recipes(&self.dir, &self.wiring, &groups)?;
         recipes.extend(structures::recipes(&self.dir, &self.wiring, &structures)?);
@@ -231,6 +225,9 @@ impl Supervisor {
     }
 
     async fn tend(&mut self) {
+        if let Err(error) = self.credentials.tend() {
+            warn!("cannot renew the certificates: {error}");
+        }
         self.children.tend();
         self.describe().await;
         loop {

@@ -1,74 +1,69 @@
 //! Issuing certificates.
 
-use crate::{Error, Identity};
+use crate::certificate::{BACKDATING_SECONDS, Certificate};
+use crate::{Error, Identity, Pem, Tls, Validity, unix_now};
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
-    KeyUsagePurpose,
+    KeyUsagePurpose, SignatureAlgorithm,
 };
-use std::{fmt, fs, io::Write, os::unix::fs::OpenOptionsExt, path::Path};
-use time::{Duration, OffsetDateTime};
+use rustls::pki_types::{PrivateKeyDer, pem::PemObject};
+use rustls::{SignatureScheme, sign::Signer};
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+use time::OffsetDateTime;
 
-const LIFETIME: Duration = Duration::days(3650);
-/// Lets a node whose clock is behind accept a new certificate.
-const BACKDATING: Duration = Duration::days(1);
-const FILES: [&str; 3] = ["ca.crt", "tls.crt", "tls.key"];
+/// Every authority that Gemel makes has this name, which the first release takes for granted when it signs.
+const OWN_NAME: &str = "Gemel CA";
+const DEFAULT_SECONDS: u64 = 3650 * 24 * 3600;
 
-/// One identity's credentials, as a Kubernetes TLS Secret holds them.
-#[derive(Clone, PartialEq, Eq)]
-pub struct Pem {
-    pub ca: String,
-    pub cert: String,
-    pub key: String,
-}
-
-impl fmt::Debug for Pem {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Pem").finish_non_exhaustive()
-    }
-}
-
-impl Pem {
-    /// Reads `ca.crt`, `tls.crt` and `tls.key` from `dir`.
-    pub fn read(dir: impl AsRef<Path>) -> Result<Self, Error> {
-        let [ca, cert, key] = FILES.map(|name| {
-            let path = dir.as_ref().join(name);
-            fs::read_to_string(&path).map_err(|source| Error::File { path, source })
-        });
-        Ok(Self { ca: ca?, cert: cert?, key: key? })
-    }
-
-    /// Writes those files for the owner alone, and makes `dir` if need be.
-    pub fn write(&self, dir: impl AsRef<Path>) -> Result<(), Error> {
-        let dir = dir.as_ref();
-        fs::create_dir_all(dir).map_err(|source| Error::File { path: dir.into(), source })?;
-        for (name, text) in FILES.into_iter().zip([&self.ca, &self.cert, &self.key]) {
-            let path = dir.join(name);
-            let file = fs::File::options().write(true).create(true).truncate(true).mode(0o600).open(&path);
-            file.and_then(|mut file| file.write_all(text.as_bytes())).map_err(|source| Error::File { path, source })?;
-        }
-        Ok(())
-    }
-}
-
-/// The certificate authority of one installation.
+/// A certificate authority. It is stored as its certificate and its key.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(try_from = "(String, String)", into = "(String, String)")]
 pub struct Authority {
     cert: String,
     key: String,
-    issuer: Issuer<'static, KeyPair>,
+    expires: u64,
+    own: bool,
+    issuer: Arc<Issuer<'static, Key>>,
 }
 
 impl Authority {
-    /// Makes a new authority.
+    /// Makes one that lasts ten years.
     pub fn generate() -> Result<Self, Error> {
-        let key = KeyPair::generate()?;
-        Self::from_pem(authority_params().self_signed(&key)?.pem(), key.serialize_pem())
+        Self::generate_for(Validity { issued: unix_now(), expires: unix_now() + DEFAULT_SECONDS })
     }
 
-    /// Loads one that [`Self::generate`] made.
+    pub fn generate_for(validity: Validity) -> Result<Self, Error> {
+        let mut params = dated(OWN_NAME, validity, CertificateParams::default())?;
+        params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+        params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+        let key = KeyPair::generate()?;
+        Self::from_pem(params.self_signed(&key)?.pem(), key.serialize_pem())
+    }
+
     pub fn from_pem(cert: impl Into<String>, key: impl Into<String>) -> Result<Self, Error> {
         let (cert, key) = (cert.into(), key.into());
-        let issuer = Issuer::new(authority_params(), KeyPair::from_pem(&key)?);
-        Ok(Self { cert, key, issuer })
+        let Certificate { validity, subject } = Certificate::parse(&cert)?;
+        let own = subject == named(OWN_NAME);
+        let mut params = CertificateParams::default();
+        params.distinguished_name = subject;
+        let issuer = Issuer::new(params, Key::parse(&key)?).into();
+        Ok(Self { cert, key, expires: validity.expires, own, issuer })
+    }
+
+    /// Loads one that someone else made, and makes sure that what it signs is accepted.
+    pub fn provided(chain: &str, key: &str) -> Result<Self, Error> {
+        const END: &str = "-----END CERTIFICATE-----";
+        // To trust those above it would let in whatever else they have signed.
+        let authority = Self::from_pem(format!("{}\n", chain.split_inclusive(END).next().unwrap_or_default()), key)?;
+        let trial = Tls::new(&authority.issue(&Identity::Operator)?)?;
+        trial.check().map_err(|cause| {
+            Error::Credentials(format!(
+                "what it signs is not accepted ({cause}); the key must be the certificate's, the subject may repeat \
+                 no attribute, and name constraints must allow the domain gemel"
+            ))
+        })?;
+        Ok(authority)
     }
 
     pub fn cert_pem(&self) -> &str {
@@ -79,9 +74,27 @@ impl Authority {
         &self.key
     }
 
-    /// Makes a key and a certificate for `identity`.
+    pub fn expires(&self) -> u64 {
+        self.expires
+    }
+
+    /// Whether it has the name that Gemel gives its own.
+    pub fn is_own(&self) -> bool {
+        self.own
+    }
+
+    /// Makes a key and a certificate for `identity` that last as long as the authority.
     pub fn issue(&self, identity: &Identity) -> Result<Pem, Error> {
-        let mut params = dated("Gemel member", CertificateParams::new([identity.name()?])?);
+        self.issue_for(identity, Validity { issued: unix_now(), expires: self.expires })
+    }
+
+    /// The same for a given time, which ends with the authority's at the latest.
+    pub fn issue_for(&self, identity: &Identity, mut validity: Validity) -> Result<Pem, Error> {
+        if self.expires <= validity.issued {
+            return Err(Error::Credentials("the authority has expired".into()));
+        }
+        validity.expires = validity.expires.min(self.expires);
+        let mut params = dated("Gemel member", validity, CertificateParams::new([identity.name()?])?)?;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         let key = KeyPair::generate()?;
@@ -90,18 +103,78 @@ impl Authority {
     }
 }
 
-fn authority_params() -> CertificateParams {
-    let mut params = dated("Gemel CA", CertificateParams::default());
-    params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-    params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-    params
+impl PartialEq for Authority {
+    fn eq(&self, other: &Self) -> bool {
+        self.cert == other.cert
+    }
 }
 
-fn dated(common_name: &str, mut params: CertificateParams) -> CertificateParams {
-    params.distinguished_name = DistinguishedName::new();
-    params.distinguished_name.push(DnType::CommonName, common_name);
-    let now = OffsetDateTime::now_utc();
-    params.not_before = now - BACKDATING;
-    params.not_after = now + LIFETIME;
-    params
+impl TryFrom<(String, String)> for Authority {
+    type Error = Error;
+
+    fn try_from((cert, key): (String, String)) -> Result<Self, Error> {
+        Self::from_pem(cert, key)
+    }
+}
+
+impl From<Authority> for (String, String) {
+    fn from(authority: Authority) -> Self {
+        (authority.cert, authority.key)
+    }
+}
+
+fn named(common_name: &str) -> DistinguishedName {
+    let mut name = DistinguishedName::new();
+    name.push(DnType::CommonName, common_name);
+    name
+}
+
+fn dated(common_name: &str, validity: Validity, mut params: CertificateParams) -> Result<CertificateParams, Error> {
+    let date = |seconds: u64| {
+        let date = seconds.try_into().ok().and_then(|seconds| OffsetDateTime::from_unix_timestamp(seconds).ok());
+        date.ok_or(rcgen::Error::Time)
+    };
+    params.distinguished_name = named(common_name);
+    params.not_before = date(validity.issued.saturating_sub(BACKDATING_SECONDS))?;
+    params.not_after = date(validity.expires)?;
+    Ok(params)
+}
+
+/// An authority's key. rcgen by itself reads only PKCS #8, and other tools write PKCS #1 and SEC 1 too.
+struct Key {
+    signer: Box<dyn Signer>,
+    algorithm: &'static SignatureAlgorithm,
+}
+
+impl Key {
+    fn parse(pem: &str) -> Result<Self, Error> {
+        let algorithms = [
+            (SignatureScheme::ECDSA_NISTP256_SHA256, &rcgen::PKCS_ECDSA_P256_SHA256),
+            (SignatureScheme::ECDSA_NISTP384_SHA384, &rcgen::PKCS_ECDSA_P384_SHA384),
+            (SignatureScheme::ED25519, &rcgen::PKCS_ED25519),
+            (SignatureScheme::RSA_PKCS1_SHA256, &rcgen::PKCS_RSA_SHA256),
+        ];
+        let der = PrivateKeyDer::from_pem_slice(pem.as_bytes()).ok();
+        let key = der.and_then(|der| crate::tls::provider().key_provider.load_private_key(der).ok());
+        let fit = |(scheme, algorithm)| Some(Self { signer: key.as_ref()?.choose_scheme(&[scheme])?, algorithm });
+        let unusable = || Error::Credentials("the key is not an unencrypted RSA, P-256, P-384 or Ed25519 key".into());
+        algorithms.into_iter().find_map(fit).ok_or_else(unusable)
+    }
+}
+
+impl rcgen::SigningKey for Key {
+    fn sign(&self, message: &[u8]) -> Result<Vec<u8>, rcgen::Error> {
+        self.signer.sign(message).map_err(|_| rcgen::Error::RemoteKeyError)
+    }
+}
+
+impl rcgen::PublicKeyData for Key {
+    /// Only an authority key identifier would need it, and no certificate gets one.
+    fn der_bytes(&self) -> &[u8] {
+        &[]
+    }
+
+    fn algorithm(&self) -> &'static SignatureAlgorithm {
+        self.algorithm
+    }
 }

@@ -26,6 +26,8 @@ pub enum Purpose {
     Session,
     /// One connection of the link between the sites. Those of one link share its random `link` number.
     Peer { link: u64, lane: u8 },
+    /// A binder asks for its latest credentials.
+    Renewal,
 }
 
 /// What a connection to a facility is for.
@@ -54,7 +56,7 @@ impl Purposes for Purpose {
     fn caller(&self) -> Option<Role> {
         match self {
             Self::Control => None,
-            Self::Session => Some(Role::Binder),
+            Self::Session | Self::Renewal => Some(Role::Binder),
             Self::Peer { .. } => Some(Role::Replicator),
         }
     }
@@ -97,7 +99,7 @@ pub async fn connect<P: Purposes>(
     let socket = timeout(DIAL_TIMEOUT, TcpStream::connect(address)).await.map_err(|_| Error::Silent)??;
     socket.set_nodelay(true)?;
     let handshake = async {
-        let stream = tls.connector.connect(name, socket).await?.into();
+        let stream = tls.settings().await.connector.connect(name, socket).await?.into();
         let mut connection = Connection { stream, input: BytesMut::new() };
         connection.send(&Greeting { version: VERSION, purpose: serde_json::to_value(purpose)? }).await?;
         let refusal: Option<String> = connection.receive().await?;
@@ -115,7 +117,8 @@ pub async fn accept<P: Purposes>(
 ) -> Result<(P, Connection), Error> {
     socket.set_nodelay(true)?;
     let handshake = async {
-        let mut connection = Connection { stream: tls.acceptor.accept(socket).await?.into(), input: BytesMut::new() };
+        let stream = tls.settings().await.acceptor.accept(socket).await?.into();
+        let mut connection = Connection { stream, input: BytesMut::new() };
         let greeting = connection.receive().await?;
         let verdict = connection.admit(greeting, namespace, group);
         connection.send(&verdict.as_ref().err()).await?;

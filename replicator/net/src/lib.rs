@@ -6,18 +6,23 @@
 
 mod abridge;
 mod authority;
+mod certificate;
 mod connection;
 mod control;
 mod frame;
 mod identity;
+mod pem;
 mod pump;
+mod renewal;
 mod tls;
 
-pub use authority::{Authority, Pem};
+pub use authority::Authority;
+pub use certificate::{Validity, unix_now};
 pub use connection::{Connection, FacilityPurpose, Purpose, Purposes, accept, connect};
 pub use control::{Control, ControlConnection};
 pub use frame::{MAX_FRAME_BYTES, Packer, unpack};
 pub use identity::{Identity, Role};
+pub use pem::Pem;
 pub use pump::Outbox;
 pub use tls::Tls;
 

@@ -26,8 +26,6 @@ pub struct Template {
     pub resources: Value,
     pub tolerations: Value,
     pub priority_class: Option<String>,
-    /// A digest of the authority's certificate. A replicator reads its credentials only when it starts.
-    pub authority: String,
     /// Whether the cluster's first address family is IPv6.
     pub ipv6: bool,
     pub service_domain: String,

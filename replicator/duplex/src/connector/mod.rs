@@ -16,7 +16,7 @@ use crate::server::seed;
 use crate::{Error, Micros};
 use bytes::Bytes;
 use gemel_keyspace::ClientId;
-use gemel_net::{FacilityPurpose, Pem, Tls};
+use gemel_net::{FacilityPurpose, Tls};
 use gemel_structure::{ConnectorConfig, Report};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -58,7 +58,7 @@ impl Structure {
     ///
     /// Blocked clients are served strictly in order only on a runtime with one thread.
     pub fn connect(config: &ConnectorConfig) -> Result<Self, Error> {
-        let (tls, connector) = (Tls::new(&Pem::read(&config.credentials)?)?, seed());
+        let (tls, connector) = (Tls::follow(&config.credentials)?, seed());
         let (requests, queued) = mpsc::unbounded_channel();
         let (shown, status) = watch::channel(Status::default());
         tokio::spawn(run(config.clone(), tls, connector, queued, shown));

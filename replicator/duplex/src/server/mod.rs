@@ -8,7 +8,7 @@ use crate::link::Link;
 use crate::log::{self, Job, Log};
 use crate::{Error, Micros};
 use bytes::Bytes;
-use gemel_net::{Pem, Tls};
+use gemel_net::Tls;
 use gemel_structure::{FacilityConfig, Id, Report, Request};
 use gemel_wire::Malformed;
 use network::Network;
@@ -53,7 +53,7 @@ struct Server {
 
 /// Runs a facility until it is dropped. All that it has acknowledged is durable by then, if it has storage.
 pub async fn run_facility(config: FacilityConfig) -> Result<(), Error> {
-    let tls = Tls::new(&Pem::read(&config.credentials)?)?;
+    let tls = Tls::follow(&config.credentials)?;
     let listener = TcpListener::bind(config.listen).await.map_err(|error| Error::Listen(config.listen, error))?;
     let (sender, mut events) = mpsc::channel(EVENTS);
     let network = Arc::new(Network { config: config.clone(), tls, events: sender, links: AtomicU64::new(0) });

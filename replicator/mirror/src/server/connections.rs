@@ -70,6 +70,7 @@ impl Network {
         let from = socket.peer_addr().map(|address| address.to_string()).unwrap_or_default();
         match gemel_net::accept(&self.tls, &self.config.namespace, &self.config.group, socket).await {
             Ok((Purpose::Control, connection)) => drop(self.control(ControlConnection::new(connection)).await),
+            Ok((Purpose::Renewal, connection)) => drop(self.tls.pass_on(connection).await),
             Ok(_) if self.unavailable.borrow().is_some() => {}
             Ok((Purpose::Session, connection)) => self.session(session, connection).await,
             Ok((Purpose::Peer { link, lane }, connection)) => drop(lanes.send((link, lane, connection)).await),

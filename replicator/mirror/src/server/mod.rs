@@ -9,7 +9,7 @@ use crate::{CallId, Config, Input, Machine, Now, Output, SessionId};
 use connections::Network;
 use disks::Disks;
 use gemel_control::{Request, Response};
-use gemel_net::{Pem, Tls};
+use gemel_net::Tls;
 use gemel_wire::{Limits, PeerMessage, ToBinder};
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -46,7 +46,7 @@ enum Event {
 
 /// Runs the replicator until `stop`. It then drains to its standby, and leaves its images complete.
 pub async fn serve(config: Config, stop: impl Future<Output = ()>) -> Result<(), Error> {
-    let tls = Tls::new(&Pem::read(&config.credentials)?)?;
+    let tls = Tls::follow(&config.credentials)?;
     let listener = TcpListener::bind(config.listen).await.map_err(|error| Error::Listen(config.listen, error))?;
     let (sender, events) = mpsc::channel(EVENTS);
     let (unavailable, why) = watch::channel(Some("it is opening its journal".to_owned()));

@@ -156,15 +156,13 @@ pub fn connectors(view: &View, site: &StructureSite) -> Value {
     let affinity = json!({ "nodeAffinity": { "requiredDuringSchedulingIgnoredDuringExecution": required } });
     pod["affinity"] = if site.node_selector.is_empty() { Value::Null } else { affinity };
     let labels = scope.labels(role::CONNECTOR, Some(&site.name), None);
-    // A connector reads its credentials only when it starts.
-    let annotations = json!({ names::TEMPLATE: scope.template.authority });
     json!({
         "metadata": owned_by(view.structure, &names::connectors(scope.name, &site.name), labels.clone()),
         "spec": {
             "replicas": spec.connectors.div_ceil(2),
             "revisionHistoryLimit": 1,
             "selector": { "matchLabels": labels },
-            "template": { "metadata": { "labels": labels, "annotations": annotations }, "spec": pod },
+            "template": { "metadata": { "labels": labels }, "spec": pod },
         },
     })
 }
