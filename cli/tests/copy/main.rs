@@ -5,9 +5,11 @@
 mod disasters;
 mod disks;
 mod first_copy;
+mod growth;
 mod modes;
 mod old_site;
 mod resync;
+mod storage;
 
 #[allow(dead_code)]
 #[path = "../harness/local.rs"]
