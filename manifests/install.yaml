@@ -1878,6 +1878,9 @@ rules:
     resources: [leases]
     resourceNames: [gemel-operator]
     verbs: [get, update]
+  - apiGroups: [apps]
+    resources: [daemonsets]
+    verbs: [list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
@@ -1908,6 +1911,73 @@ spec:
   ports:
     - {name: http, port: 8080, targetPort: http}
 ---
+# Holds the node plugin's devices open while that is killed or replaced.
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: gemel-keeper
+  namespace: gemel-system
+  labels:
+    app.kubernetes.io/name: gemel
+    app.kubernetes.io/component: keeper
+  annotations:
+    gemel.dev/managed-rollout: "true"
+spec:
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: gemel
+      app.kubernetes.io/component: keeper
+  # The operator replaces a keeper, and never together with the plugin beside it.
+  updateStrategy:
+    type: OnDelete
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: gemel
+        app.kubernetes.io/component: keeper
+    spec:
+      nodeSelector:
+        kubernetes.io/os: linux
+      tolerations:
+        - operator: Exists
+      priorityClassName: "system-node-critical"
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      imagePullSecrets: []
+      # Time to wait for the next plugin, if both are deleted together.
+      terminationGracePeriodSeconds: 40
+      containers:
+        - name: keeper
+          image: "gemel:0.1.0"
+          imagePullPolicy: IfNotPresent
+          args: [keeper, --kubelet-dir=/kubelet]
+          startupProbe:
+            exec: {command: [test, -S, /kubelet/plugins/csi.gemel.dev/keeper/keeper.sock]}
+            periodSeconds: 1
+            timeoutSeconds: 10
+            failureThreshold: 120
+          resources:
+            requests: {cpu: 1m, memory: 16Mi}
+            limits: {memory: 256Mi}
+          securityContext:
+            # The owner of its folder.
+            runAsUser: 0
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+            seccompProfile: {type: RuntimeDefault}
+            # Under SELinux, a confined container may take no descriptor from a privileged one.
+            seLinuxOptions: {type: spc_t}
+          terminationMessagePolicy: FallbackToLogsOnError
+          volumeMounts:
+            - name: socket
+              mountPath: /kubelet/plugins/csi.gemel.dev/keeper
+      volumes:
+        - name: socket
+          hostPath:
+            path: "/var/lib/kubelet/plugins/csi.gemel.dev/keeper"
+            type: DirectoryOrCreate
+---
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
@@ -1916,6 +1986,8 @@ metadata:
   labels:
     app.kubernetes.io/name: gemel
     app.kubernetes.io/component: node
+  annotations:
+    gemel.dev/managed-rollout: "true"
 spec:
   selector:
     matchLabels:
@@ -1928,6 +2000,8 @@ spec:
       labels:
         app.kubernetes.io/name: gemel
         app.kubernetes.io/component: node
+      annotations:
+        gemel.dev/hands-over: "true"
     spec:
       nodeSelector:
         kubernetes.io/os: linux
@@ -1952,6 +2026,13 @@ spec:
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
             - name: RUST_LOG
               value: "info"
+          # It listens once it has taken the devices over.
+          startupProbe:
+            exec:
+              command: [test, -S, "/var/lib/kubelet/plugins/csi.gemel.dev/csi.sock"]
+            periodSeconds: 1
+            timeoutSeconds: 10
+            failureThreshold: 600
           resources:
             limits:
               memory: 1Gi

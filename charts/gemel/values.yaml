@@ -26,8 +26,9 @@ operator:
     limits: {memory: 512Mi}
 
 node:
-  # Restarting a plugin restarts the pods that use Gemel volumes on its node, so by default you choose when.
-  updateStrategy: OnDelete
+  # Who replaces outdated plugins: the operator (Managed), you (OnDelete), or Kubernetes (RollingUpdate).
+  updateStrategy: Managed
+  # These three hold for the keepers too.
   priorityClassName: system-node-critical
   nodeSelector: {}
   tolerations:

@@ -210,6 +210,12 @@ pub enum Role {
         #[arg(long, value_name = "DIR", default_value = "/var/lib/kubelet")]
         kubelet_dir: PathBuf,
     },
+    /// Hold the node plugin's devices open while it is replaced
+    #[command(hide = true)]
+    Keeper {
+        #[arg(long, value_name = "DIR", default_value = "/var/lib/kubelet")]
+        kubelet_dir: PathBuf,
+    },
     /// Run one site's replicator of one group
     #[command(hide = true)]
     Replicator(Process),

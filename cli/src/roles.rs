@@ -59,6 +59,7 @@ async fn serve(role: Role, local: Option<PathBuf>) -> Result<()> {
     match role {
         Role::Operator(config) => gemel_operator::kube::run(*config, stop).await?,
         Role::Node { node, kubelet_dir } => gemel_csi::serve(gemel_csi::Config { node, kubelet_dir }, stop).await?,
+        Role::Keeper { kubelet_dir } => gemel_csi::keep(&kubelet_dir, stop).await?,
         Role::Facility(process) => {
             let config = begin(process, "facility")?;
             tokio::select! {

@@ -4,14 +4,18 @@ metadata:
   name: gemel-node
   namespace: {{ .Release.Namespace }}
   labels: {{- include "gemel.selector" "node" | nindent 4 }}
+  annotations:
+    gemel.dev/managed-rollout: {{ eq .Values.node.updateStrategy "Managed" | quote }}
 spec:
   selector:
     matchLabels: {{- include "gemel.selector" "node" | nindent 6 }}
   updateStrategy:
-    type: {{ .Values.node.updateStrategy }}
+    type: {{ eq .Values.node.updateStrategy "RollingUpdate" | ternary "RollingUpdate" "OnDelete" }}
   template:
     metadata:
       labels: {{- include "gemel.selector" "node" | nindent 8 }}
+      annotations:
+        gemel.dev/hands-over: "true"
     spec:
       {{- include "gemel.scheduling" .Values.node | nindent 6 }}
       automountServiceAccountToken: false
@@ -32,6 +36,13 @@ spec:
               valueFrom: {fieldRef: {fieldPath: spec.nodeName}}
             - name: RUST_LOG
               value: {{ quote .Values.logLevel }}
+          # It listens once it has taken the devices over.
+          startupProbe:
+            exec:
+              command: [test, -S, {{ printf "%s/plugins/csi.gemel.dev/csi.sock" (clean .Values.kubeletDir) | quote }}]
+            periodSeconds: 1
+            timeoutSeconds: 10
+            failureThreshold: 600
           resources: {{- toYaml .Values.node.resources | nindent 12 }}
           securityContext:
             privileged: true

@@ -84,6 +84,9 @@ rules:
     resources: [leases]
     resourceNames: [gemel-operator]
     verbs: [get, update]
+  - apiGroups: [apps]
+    resources: [daemonsets]
+    verbs: [list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

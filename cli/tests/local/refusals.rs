@@ -111,3 +111,11 @@ fn a_directory_with_someone_elses_files_is_left_alone() {
     local.run(&["down"]);
     assert_eq!(fs::read(local.path().join("run/notes")).unwrap(), b"mine");
 }
+
+#[test]
+fn a_directory_of_a_newer_release_is_refused_by_its_format() {
+    let local = Local::new();
+    fs::write(local.path().join("gemel.json"), r#"{"format":99}"#).unwrap();
+    assert!(local.fail(&["up"]).contains("has format 99, and this release reads only format"));
+    assert_eq!(fs::read_dir(local.path()).unwrap().count(), 1);
+}

@@ -39,10 +39,8 @@ impl<K: gemel_crds::Kind> Cached for Stored<K> {}
 
 impl Cached for Pod {
     fn home(&self) -> Option<&str> {
-        self.metadata
-            .namespace
-            .as_deref()
-            .filter(|_| self.claims().next().is_some() || self.label(names::ROLE).is_some())
+        let ours = self.label(names::ROLE).is_some() || self.label("app.kubernetes.io/name") == Some("gemel");
+        self.metadata.namespace.as_deref().filter(|_| ours || self.claims().next().is_some())
     }
 }
 

@@ -23,6 +23,7 @@ mod names;
 mod policies;
 mod provision;
 mod reconciler;
+mod rollout;
 mod secrets;
 mod step;
 mod stored;
@@ -179,6 +180,7 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
             tokio::select! {
                 () = election.hold() => tracing::warn!("another replica leads now"),
                 outcome = leader::lead(&cluster, &authorities, isolation.clone(), template.clone()) => return outcome,
+                () = rollout::run(&cluster, &config.own_namespace, &template.image) => {}
             }
             cluster.leading.store(false, Relaxed);
             cluster.reports().clear();

@@ -159,6 +159,9 @@ pub struct VolumeReport {
     pub breaks: u64,
     /// The node of the last such device.
     pub broken_on: Option<String>,
+    /// Why it failed, if that node has told this process.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub broken_because: Option<String>,
 }
 
 /// Who holds a pair.

@@ -7,6 +7,8 @@ use crate::{
     plugin::Turn,
     request::{Staging, VolumeId},
 };
+use futures::future::join_all;
+use gemel_net::Failure;
 use std::path::{Path, PathBuf};
 use tokio::time::timeout;
 
@@ -103,8 +105,16 @@ impl Turn {
 
     async fn declare_broken(&self, entry: &Entry) -> Result<(), Error> {
         let group = self.plugin.groups.get(&entry.id, &entry.access)?;
-        let cause = self.plugin.why_dead(&self.key);
-        let declaration = group.binder.declare_broken(&entry.id.pair);
+        let cause = match self.staged() {
+            Some(staged) if staged.device.volume.failed() => "completed writes or its attachment were lost",
+            Some(staged) if !staged.device.works() => "its FUSE session has ended",
+            _ => self.plugin.why_dead(&self.key),
+        };
+        let declaration = async {
+            group.answers_within(self.plugin.limits.errand).await;
+            let _ = timeout(self.plugin.limits.errand / 4, explain(entry, cause)).await;
+            group.binder.declare_broken(&entry.id.pair).await
+        };
         timeout(self.plugin.limits.errand, declaration).await.map_err(|_| Error::NotServed)??;
         tracing::warn!("the device of volume {} has failed, because {cause}; asked for its pods' restart", entry.id);
         Ok(())
@@ -113,4 +123,10 @@ impl Turn {
     fn serves(&self, mounted: Mounted) -> bool {
         self.staged().is_some_and(|staged| staged.device.works() && staged.device.has(mounted.device))
     }
+}
+
+/// Has the volume's next failure put down to `cause`, at each replicator that listens.
+async fn explain(Entry { id, access, .. }: &Entry, cause: &str) {
+    let (Ok(tls), failure) = (access.tls(), Failure { pair: id.pair.clone(), cause: cause.into() }) else { return };
+    join_all(access.addresses.iter().map(|address| failure.tell(&tls, &id.namespace, &id.group, address))).await;
 }

@@ -75,7 +75,7 @@ impl Plugin {
         device.session.with_descriptor(|fuse| self.keeper.put(key, Deposit { note, fuse, will, devices }));
     }
 
-    /// Why a volume that pods still use has no working device.
+    /// Why the device that an earlier plugin made for a volume is dead.
     pub fn why_dead(&self, key: &str) -> &str {
         self.forfeits.get().and_then(|forfeits| forfeits.get(key)).map_or(NOT_KEPT, String::as_str)
     }

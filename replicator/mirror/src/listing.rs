@@ -82,6 +82,7 @@ impl Facts<'_> {
             attachment,
             breaks: volume.breaks,
             broken_on: volume.broken_on.clone(),
+            broken_because: None,
         }
     }
 }

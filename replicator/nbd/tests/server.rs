@@ -185,3 +185,18 @@ fn an_old_client_can_choose_by_export_name() {
     client.write(0, b"old");
     assert_eq!(client.read(0, 3), b"old");
 }
+
+#[test]
+fn a_new_client_sees_that_a_pair_in_use_has_grown() {
+    let mut server = Server::start();
+    let mut old = server.open();
+    server.group.grow("data", SIZE + 4096);
+    assert_eq!(run("nbdinfo", &[&"--size", &server.uri("data")]), (SIZE + 4096).to_string());
+    let mut new = server.open();
+    new.write(SIZE, &[7; 4096]);
+    old.write(0, &[8; 4096]);
+    old.flush();
+    drop((old, new));
+    let image = server.image();
+    assert!(image[..4096] == [8; 4096] && image[SIZE as usize..] == [7; 4096]);
+}

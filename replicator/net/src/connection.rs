@@ -28,6 +28,8 @@ pub enum Purpose {
     Peer { link: u64, lane: u8 },
     /// A binder asks for its latest credentials.
     Renewal,
+    /// A binder's node says why a device has failed.
+    Failure,
 }
 
 /// What a connection to a facility is for.
@@ -56,7 +58,7 @@ impl Purposes for Purpose {
     fn caller(&self) -> Option<Role> {
         match self {
             Self::Control => None,
-            Self::Session | Self::Renewal => Some(Role::Binder),
+            Self::Session | Self::Renewal | Self::Failure => Some(Role::Binder),
             Self::Peer { .. } => Some(Role::Replicator),
         }
     }

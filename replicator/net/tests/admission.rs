@@ -1,7 +1,9 @@
 //! Who may connect to a replicator of the group `bank` in the namespace `prod`.
 
-use gemel_net::{Authority, Error, Identity, Pem, Purpose, Role, Tls, accept, connect};
-use rustls::pki_types::{CertificateDer, ServerName, pem::PemObject};
+use bytes::BytesMut;
+use gemel_net::{Authority, Error, Identity, Packer, Pem, Purpose, Role, Tls, accept, connect};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject};
+use rustls::{ClientConfig, ConfigBuilder, client::WantsClientCert};
 use std::sync::Arc;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
@@ -29,6 +31,22 @@ async fn call(server: Pem, client: Pem, purpose: Purpose) -> (Result<(), Error>,
     let (address, verdict) = listen(server).await;
     let called = connect(&Tls::new(&client).unwrap(), "prod", "bank", &address, purpose).await.map(drop);
     (called, verdict.await.unwrap())
+}
+
+fn trusting(server: &Pem) -> ConfigBuilder<ClientConfig, WantsClientCert> {
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add(CertificateDer::from_pem_slice(server.ca.as_bytes()).unwrap()).unwrap();
+    #[expect(deprecated, reason = "the crate has this one provider")]
+    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let config = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions().unwrap();
+    config.with_root_certificates(roots)
+}
+
+/// A connection that has not greeted yet.
+async fn dial(config: ClientConfig, address: &str) -> tokio_rustls::client::TlsStream<TcpStream> {
+    let name = ServerName::try_from("replicator.bank.prod.gemel").unwrap();
+    let socket = TcpStream::connect(address).await.unwrap();
+    tokio_rustls::TlsConnector::from(Arc::new(config)).connect(name, socket).await.unwrap()
 }
 
 #[tokio::test]
@@ -79,17 +97,10 @@ async fn a_caller_refuses_a_replicator_of_another_group() {
 #[tokio::test]
 async fn a_caller_with_no_certificate_is_refused() {
     let server = Authority::generate().unwrap().issue(&replicator("prod", "bank")).unwrap();
-    let mut roots = rustls::RootCertStore::empty();
-    roots.add(CertificateDer::from_pem_slice(server.ca.as_bytes()).unwrap()).unwrap();
-    #[expect(deprecated, reason = "the crate has this one provider")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let config = rustls::ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions().unwrap();
-    let config = config.with_root_certificates(roots).with_no_client_auth();
+    let config = trusting(&server).with_no_client_auth();
     let (address, verdict) = listen(server).await;
-    let name = ServerName::try_from("replicator.bank.prod.gemel").unwrap();
-    let socket = TcpStream::connect(address).await.unwrap();
     // In TLS 1.3 the caller's side of the handshake ends before it hears the verdict.
-    let mut stream = tokio_rustls::TlsConnector::from(Arc::new(config)).connect(name, socket).await.unwrap();
+    let mut stream = dial(config, &address).await;
     assert!(stream.read_u8().await.is_err());
     assert!(verdict.await.unwrap().unwrap_err().to_string().contains("no certificates"));
 }
@@ -108,4 +119,25 @@ fn a_name_that_could_pass_for_another_gets_no_certificate() {
     for group in ["bank.prod", "*", "", "Bank"] {
         assert!(matches!(authority.issue(&replicator("prod", group)), Err(Error::Name(name)) if name == group));
     }
+}
+
+#[tokio::test]
+async fn a_caller_with_a_newer_protocol_is_told_both_versions() {
+    let authority = Authority::generate().unwrap();
+    let (server, client) =
+        (authority.issue(&replicator("prod", "bank")).unwrap(), authority.issue(&Identity::Operator).unwrap());
+    let key = PrivateKeyDer::from_pem_slice(client.key.as_bytes()).unwrap();
+    let chain = vec![CertificateDer::from_pem_slice(client.cert.as_bytes()).unwrap()];
+    let config = trusting(&server).with_client_auth_cert(chain, key).unwrap();
+    let (address, verdict) = listen(server).await;
+    let mut stream = dial(config, &address).await;
+    let (mut greeting, mut answer) = (BytesMut::new(), Vec::new());
+    Packer::default().pack(&mut greeting, false, |out| out.extend_from_slice(br#"{"version":2,"purpose":"novel"}"#));
+    stream.write_all(&greeting).await.unwrap();
+    stream.flush().await.unwrap();
+
+    let refusal = "protocol version 2 is not known to this release, which speaks 1";
+    assert!(matches!(verdict.await.unwrap(), Err(Error::Refused(why)) if why == refusal));
+    let _ = stream.read_to_end(&mut answer).await;
+    assert!(String::from_utf8_lossy(&answer).contains(refusal));
 }

@@ -108,6 +108,10 @@ fn restart_broken(view: &View, report: &Report, pair: &str, state: &VolumeReport
     let task = work.run(&Subject::Pair(pair.into()), steps.chain([done]));
     if let Some(node) = broken_on.filter(|_| !pods.is_empty()) {
         let pods = pods.iter().map(|pod| pod.name()).collect::<Vec<_>>().join(", ");
-        task.warn("DeviceFailed", format!("the device failed on node {node}; deleted the pods that used it: {pods}"));
+        let why = state.broken_because.as_ref().map(|cause| format!(", because {cause}")).unwrap_or_default();
+        task.warn(
+            "DeviceFailed",
+            format!("the device failed on node {node}{why}; deleted the pods that used it: {pods}"),
+        );
     }
 }

@@ -37,6 +37,7 @@ struct Held {
 
 #[derive(Clone, Copy, Default)]
 struct State {
+    listens: bool,
     holds_any: bool,
     /// A plugin serves all that it holds, and is not stopping.
     attended: bool,
@@ -68,6 +69,10 @@ pub async fn keep(kubelet_dir: &Path, stop: impl Future<Output = ()>) -> Result<
             warn!("stopping with no plugin to serve the devices; they fail");
         }
     }
+    // The next keeper counts as ready once there is a socket.
+    if state.borrow().listens {
+        let _ = fs::remove_file(path);
+    }
     Ok(())
 }
 
@@ -87,6 +92,7 @@ fn listen(path: &Path) -> io::Result<(File, OwnedFd)> {
 impl Store {
     /// Attends to one plugin after another.
     fn serve(&mut self, listener: &OwnedFd, dying: Duration) -> io::Result<()> {
+        self.state.send_modify(|state| state.listens = true);
         loop {
             let socket = rustix::io::retry_on_intr(|| rustix::net::accept_with(listener, SocketFlags::CLOEXEC))?;
             let process = match message::greet(&socket, "the node plugin", &[]) {
@@ -143,7 +149,7 @@ impl Store {
 
     fn clear(&mut self) {
         self.held.clear();
-        self.state.send_replace(State::default());
+        self.state.send_modify(|state| state.holds_any = false);
     }
 }
 

@@ -64,6 +64,7 @@ fn killed_plugin(fs_type: &str, size: u64) {
         group.restart();
         node.start();
         until("the pod's restart is asked for", || group.volume(&data).broken_on.as_deref() == Some(NODE));
+        assert!(group.volume(&data).broken_because.unwrap().contains("no keeper held the device"));
         assert_refused(volume.stats("old"), Code::Unavailable, "must be restarted");
         assert_refused(volume.publish("old", false), Code::Unavailable, "must be restarted");
         let breaks = group.volume(&data).breaks;

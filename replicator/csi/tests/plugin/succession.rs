@@ -116,6 +116,7 @@ fn a_kernel_that_cannot_resend_has_the_pods_of_a_killed_plugin_restarted() {
         });
         group.restart();
         until("the pod's restart is asked for", || group.volume(&data).broken_on.as_deref() == Some(NODE));
+        assert!(group.volume(&data).broken_because.unwrap().contains("only Linux 6.9 and later can send again"));
         assert_refused(volume.stats("old"), Code::Unavailable, "must be restarted");
         assert_eq!(fs::read(volume.publish("new", false).unwrap().join("synced")).unwrap(), b"kept");
     });

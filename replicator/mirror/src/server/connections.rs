@@ -1,9 +1,9 @@
 //! The connections from the operator and the binders, and the link between the sites.
 
-use crate::server::Event;
+use crate::server::{Event, causes::Causes};
 use crate::{Config, Input, SessionId};
 use futures::future::{select_all, try_join_all};
-use gemel_control::Response;
+use gemel_control::{Request, Response};
 use gemel_net::{Connection, ControlConnection, Error, Outbox, Purpose, Tls};
 use gemel_wire::{DATA_LANES, PeerMessage, Wire};
 use std::collections::BTreeMap;
@@ -28,6 +28,7 @@ pub struct Network {
     pub events: mpsc::Sender<Event>,
     /// Why the store is not open yet.
     pub unavailable: watch::Receiver<Option<String>>,
+    pub causes: Causes,
     pub link_sent_bytes: Arc<AtomicU64>,
 }
 
@@ -73,6 +74,7 @@ impl Network {
             Ok((Purpose::Renewal, connection)) => drop(self.tls.pass_on(connection).await),
             Ok(_) if self.unavailable.borrow().is_some() => {}
             Ok((Purpose::Session, connection)) => self.session(session, connection).await,
+            Ok((Purpose::Failure, connection)) => drop(timeout(CONTROL_IDLE, self.failure(connection)).await),
             Ok((Purpose::Peer { link, lane }, connection)) => drop(lanes.send((link, lane, connection)).await),
             // A probe of the port is no news.
             Err(Error::Io(error)) if error.kind() != std::io::ErrorKind::InvalidData => {}
@@ -86,14 +88,28 @@ impl Network {
             let unavailable = self.unavailable.borrow().clone();
             let response = match unavailable {
                 Some(why) => Response::Unavailable(why),
-                None => {
-                    let (reply, response) = oneshot::channel();
-                    self.send(Event::Call(request, reply)).await?;
-                    response.await.map_err(|_| Error::Closed)?
-                }
+                None => self.call(request).await?,
             };
             connection.respond(response).await?;
         }
+    }
+
+    async fn call(&self, request: Request) -> Result<Response, Error> {
+        let (reply, response) = oneshot::channel();
+        self.send(Event::Call(request, reply)).await?;
+        let mut response = response.await.map_err(|_| Error::Closed)?;
+        if let Response::Report(report) = &mut response {
+            self.causes.add_to(report);
+        }
+        Ok(response)
+    }
+
+    async fn failure(&self, mut connection: Connection) -> Result<(), Error> {
+        let failure = connection.receive().await?;
+        if let Response::Report(report) = self.call(Request::Report).await? {
+            self.causes.note(failure, &report);
+        }
+        connection.send(&()).await
     }
 
     async fn session(&self, session: SessionId, connection: Connection) {

@@ -2,6 +2,7 @@
 //!
 //! One task owns the machine. Connections and the two disk threads send it events, and get their work from it.
 
+mod causes;
 mod connections;
 mod disks;
 
@@ -56,6 +57,7 @@ pub async fn serve(config: Config, stop: impl Future<Output = ()>) -> Result<(),
         tls,
         events: sender.clone(),
         unavailable: why,
+        causes: Default::default(),
         link_sent_bytes: link_sent_bytes.clone(),
     };
     let mut tasks = JoinSet::new();

@@ -49,7 +49,10 @@ fn a_failed_device_restarts_the_pods_on_its_node_once() {
     scene.add_user("elsewhere", "west");
     let state = scene.reports[0].volumes.get_mut("data").unwrap();
     (state.breaks, state.broken_on) = (1, Some("east".into()));
+    state.broken_because = Some("the kernel is old".into());
     let work = scene.decide();
+    let event = work.tasks.iter().find_map(|task| task.event.as_ref()).unwrap();
+    assert!(event.message.starts_with("the device failed on node east, because the kernel is old; deleted"));
     assert_eq!(steps(&work), ["delete pod app", "update volume gemel-uid-data"]);
     entry(&mut scene.volumes, "gemel-uid-data")["metadata"]["annotations"] =
         body(&work, "gemel-uid-data")["metadata"]["annotations"].clone();
