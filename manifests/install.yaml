@@ -1743,6 +1743,21 @@ spec:
       app.kubernetes.io/component: node
   policyTypes: [Ingress]
 ---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: gemel-keeper
+  namespace: gemel-system
+  labels:
+    app.kubernetes.io/name: gemel
+    app.kubernetes.io/component: keeper
+spec:
+  podSelector:
+    matchLabels:
+      app.kubernetes.io/name: gemel
+      app.kubernetes.io/component: keeper
+  policyTypes: [Ingress, Egress]
+---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
 metadata:

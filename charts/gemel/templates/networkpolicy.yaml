@@ -45,4 +45,15 @@ spec:
   {{- else }}
   policyTypes: [Ingress]
   {{- end }}
+---
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: gemel-keeper
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "gemel.selector" "keeper" | nindent 4 }}
+spec:
+  podSelector:
+    matchLabels: {{- include "gemel.selector" "keeper" | nindent 6 }}
+  policyTypes: [Ingress, Egress]
 {{- end }}

@@ -62,7 +62,8 @@ fn violations(namespace: &str, level: &str) -> Vec<String> {
 fn pods_pass_their_security_level_and_policies_select_those_that_must_talk() {
     let cluster = Cluster::shared();
     let privileged = violations(SYSTEM, "restricted");
-    assert!(!privileged.is_empty() && privileged.iter().all(|pod| pod.starts_with("gemel-node-")), "{privileged:?}");
+    let excepted = |pod: &String| pod.starts_with("gemel-node-") || pod.starts_with("gemel-keeper-");
+    assert!(!privileged.is_empty() && privileged.iter().all(excepted), "{privileged:?}");
 
     let namespace = Namespace::new(&cluster, "policies");
     namespace.restrict();

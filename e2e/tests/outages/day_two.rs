@@ -1,5 +1,7 @@
 //! What happens to an installation over the years, all under one running database.
 
+mod renewal;
+
 use gemel_e2e::{Bank, Cluster, Load, Namespace, manifest};
 use serde_json::json;
 use std::time::Instant;
@@ -10,6 +12,7 @@ type Step = fn(&Namespace, &Bank, &Load);
 const STEPS: &[(&str, Step)] = &[
     // The others begin with the west active.
     ("a swap", |namespace, _, _| _ = namespace.swap("bank", "west")),
+    ("a certificate renewal", |namespace, _, _| renewal::renew(namespace, "bank")),
 ];
 
 #[test]

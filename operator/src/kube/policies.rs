@@ -59,9 +59,13 @@ impl Owner<'_> {
         let egress = json!([{ "to": [{ "podSelector": servers }], "ports": port }, { "ports": dns.as_flattened() }]);
         // Any pod of the namespace may have a connector as its sidecar, and no label shows which.
         let neighbours = if structure { json!({}) } else { servers.clone() };
+        let parts: &[_] = if structure { &["operator"] } else { &["operator", "node"] };
         let gemel = json!({
             "namespaceSelector": { "matchLabels": { "kubernetes.io/metadata.name": system } },
-            "podSelector": { "matchLabels": { "app.kubernetes.io/name": "gemel" } },
+            "podSelector": {
+                "matchLabels": { "app.kubernetes.io/name": "gemel" },
+                "matchExpressions": [{ "key": "app.kubernetes.io/component", "operator": "In", "values": parts }],
+            },
         });
         let ingress = json!([{ "from": [{ "podSelector": neighbours }, gemel], "ports": port }]);
         let both = json!({

@@ -1,6 +1,6 @@
 //! One binder for each group, and the judgement that its replicators are gone for good.
 
-use crate::{Error, Limits, request::VolumeId, sys};
+use crate::{Error, Limits, renewal, request::VolumeId, sys};
 use gemel_binder::{Binder, Claim, Volume, Will};
 use gemel_net::{Identity, Pem, Role, Tls};
 use rustix::fs::{MemfdFlags, memfd_create};
@@ -36,8 +36,12 @@ pub struct Access {
 
 impl Access {
     pub fn tls(&self) -> Result<Tls, Error> {
-        Tls::new(&Pem { ca: self.ca.clone(), cert: self.cert.clone(), key: self.key.clone() })
+        Tls::new(&self.pem())
             .map_err(|cause| Error::Invalid(format!("its Secret holds no usable credentials: {cause}")))
+    }
+
+    fn pem(&self) -> Pem {
+        Pem { ca: self.ca.clone(), cert: self.cert.clone(), key: self.key.clone() }
     }
 
     /// Whether DNS says that neither replicator's name exists.
@@ -65,6 +69,7 @@ pub struct Group {
     pub will: Arc<Will>,
     pub traffic: Traffic,
     name: String,
+    /// As it began.
     access: Access,
     tls: Tls,
     limits: Limits,
@@ -101,9 +106,10 @@ impl Groups {
         known.retain(|group| group.strong_count() > 0);
         let fits = |group: &Arc<Group>| {
             let reached = group.name == name && group.access.addresses == access.addresses && !group.is_aborted();
-            reached && (group.access == *access || group.tls.admits(&tls, &identity))
+            reached && (group.access == *access || group.access() == *access || group.tls.admits(&tls, &identity))
         };
         if let Some(group) = known.iter().filter_map(Weak::upgrade).find(fits) {
+            group.tls.renew(&access.pem(), &identity);
             return Ok(group);
         }
         let will = memfd_create("gemel-will", MemfdFlags::CLOEXEC).map_err(Error::cannot("make a file in memory"))?;
@@ -145,6 +151,8 @@ impl Groups {
         let (name, access, limits) = (group_name(id), access.clone(), self.limits);
         let group = Arc::new(Group { binder, will, traffic, name, access, tls, limits, aborted: false.into() });
         self.runtime.spawn(watch_for_deletion(Arc::downgrade(&group), limits.deleted_after));
+        let (tls, addresses) = (group.tls.clone(), group.access.addresses.clone());
+        self.runtime.spawn(renewal::ask(Arc::downgrade(&group), id.clone(), tls, addresses, limits.errand));
         group
     }
 }
@@ -154,6 +162,12 @@ fn group_name(id: &VolumeId) -> String {
 }
 
 impl Group {
+    /// With the credentials that are in use, which may be later than those that it began with.
+    pub fn access(&self) -> Access {
+        let Pem { ca, cert, key } = self.tls.pem();
+        Access { addresses: self.access.addresses.clone(), ca, cert, key }
+    }
+
     pub fn is_aborted(&self) -> bool {
         self.aborted.load(Relaxed)
     }

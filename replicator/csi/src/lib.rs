@@ -23,6 +23,7 @@ mod ledger;
 mod mounts;
 mod plugin;
 mod publishing;
+mod renewal;
 mod request;
 mod staging;
 mod stopping;
@@ -64,7 +65,7 @@ pub struct Limits {
     pub max_devices: usize,
     /// How long staging waits for a site to serve. Less than the kubelet's two minutes, so that it hears the cause.
     pub attach: Duration,
-    /// How long to wait for a release or a declaration, and between attempts.
+    /// How long to wait for a release or a declaration, between attempts, and between looks for a renewed certificate.
     pub errand: Duration,
     /// How often the restart of a pod that still has a dead device is asked for again.
     pub remind_after: Duration,
@@ -123,6 +124,7 @@ pub async fn serve_within(config: Config, limits: Limits, stop: impl Future<Outp
         failed = services.clone().serve(csi) => failed,
         failed = services.serve(registration) => failed,
         () = plugin.tend() => Ok(()),
+        () = plugin.record_renewals() => Ok(()),
         () = stop => Ok(()),
     };
     for socket in sockets {

@@ -104,7 +104,7 @@ impl Plugin {
         self.slots.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn staged(&self, key: &str) -> Option<Arc<Staged>> {
+    pub fn staged(&self, key: &str) -> Option<Arc<Staged>> {
         self.slots().get(key)?.staged.clone()
     }
 

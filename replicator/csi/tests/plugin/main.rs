@@ -5,5 +5,6 @@ mod formatting;
 mod load;
 mod node;
 mod outages;
+mod renewal;
 mod succession;
 mod volumes;
