@@ -5,8 +5,8 @@ use crate::network::Party;
 use crate::world::{NODES, PAIRS, World};
 use crate::{Promise, Verdict};
 use fastrand::Rng;
-use gemel_binder::{Error, Handle, Machine, Output, Reply, Request};
-use gemel_wire::{BinderId, Change, Content, Extent, Limits, Order, Term, ToBinder, ToReplicator, VolumeId};
+use gemel_binder::{Claim, Error, Handle, Machine, Output, Reply, Request};
+use gemel_wire::{BinderId, Change, Content, Extent, Grant, Limits, Order, Term, ToBinder, ToReplicator, VolumeId};
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
@@ -33,6 +33,8 @@ pub enum Call {
 
 pub struct Device {
     handle: Handle,
+    /// As it was first given.
+    grant: Grant,
     volume: VolumeId,
     size: u64,
     /// Known once it has been loaded.
@@ -83,6 +85,41 @@ impl World {
     pub fn kill_node(&mut self, node: usize) {
         self.unplug(Party::Node(node));
         self.nodes[node] = Node::new(NODES[node], &mut self.rng, self.limits, self.chronicle.new_life());
+    }
+
+    /// Kills the binder under its application. Its heir gets the open devices, and their requests once more.
+    pub fn replace_binder(&mut self, node: usize) -> Verdict {
+        self.unplug(Party::Node(node));
+        let own = &mut self.nodes[node];
+        own.devices.retain(|_, device| device.as_ref().is_some_and(|device| device.content.is_some()));
+        own.measuring.clear();
+        let open = own.devices.iter().filter_map(|(&pair, device)| Some((pair, device.as_ref()?)));
+        let claims = open.map(|(pair, device)| Claim {
+            handle: device.handle,
+            pair: pair.into(),
+            grant: Grant { size_bytes: device.size, ..device.grant },
+        });
+        own.binder = Machine::inherit(own.binder.legacy(), claims.collect(), NODES[node].into(), self.limits);
+        let mut resent = false;
+        for (&pair, device) in &mut own.devices {
+            let Some(Device { handle, busy, .. }) = device else { continue };
+            for (bytes, write) in busy {
+                let (handle, offset, length) = (*handle, bytes.start, bytes.end - bytes.start);
+                let (call, request) = match write {
+                    None => (Call::Read(pair, bytes.clone()), Request::Read { handle, offset, length }),
+                    Some((write, change)) => {
+                        *write = self.chronicle.issue(own.life);
+                        (Call::Write(pair, *write), Request::Write { handle, offset, content: change.content.clone() })
+                    }
+                };
+                own.binder.handle_request(call, request);
+                resent = true;
+            }
+        }
+        if resent {
+            self.note("heirs that were sent requests again");
+        }
+        self.drain_binder(node)
     }
 
     fn follow_home(&mut self, node: usize, pair: Pair) {
@@ -223,7 +260,7 @@ impl World {
             (_, Err(Error::Lost)) => {}
             (Call::Attach(pair), Ok(Reply::Attached(handle, grant))) => {
                 let (volume, size) = (grant.volume, grant.size_bytes);
-                own.devices.insert(pair, Some(Device { handle, volume, size, content: None, busy: Vec::new() }));
+                own.devices.insert(pair, Some(Device { handle, grant, volume, size, content: None, busy: Vec::new() }));
                 own.binder.handle_request(Call::Use(pair), Request::Own { handle, order: Order::Use });
             }
             (Call::Attach(pair), Err(Error::NoSuchPair(_) | Error::Held { .. })) | (Call::Release(pair), Ok(_)) => {

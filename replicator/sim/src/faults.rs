@@ -22,6 +22,7 @@ pub enum Fault {
     CutBinder,
     CutOperator,
     KillBinder,
+    ReplaceBinder,
     FailingDisk,
     FullDisk,
     SlowDisk,
@@ -75,7 +76,8 @@ impl World {
         let (site, node) = (self.rng.usize(..2), self.rng.usize(..2));
         tracing::info!(?fault, site, node, "striking");
         self.note(&format!("faults: {fault:?}"));
-        self.faults.may_fail_devices |= matches!(fault, Fault::CutBinder | Fault::KillBinder | Fault::Fence);
+        self.faults.may_fail_devices |=
+            matches!(fault, Fault::CutBinder | Fault::KillBinder | Fault::ReplaceBinder | Fault::Fence);
         let places: [PathBuf; 4] = ["/".into(), STORE.into(), IMAGES.into(), image(PAIRS[1])];
         let place = places[self.rng.usize(..places.len())].clone();
         match fault {
@@ -91,6 +93,7 @@ impl World {
             Fault::CutBinder => self.cut(Party::Node(node), Party::Site(site)),
             Fault::CutOperator => self.cut(Party::Operator, Party::Site(site)),
             Fault::KillBinder => self.kill_node(node),
+            Fault::ReplaceBinder => return self.replace_binder(node),
             Fault::FailingDisk => {
                 self.faults.may_fail_reads = true;
                 let percent = [5, 30, 100][self.rng.usize(..3)];

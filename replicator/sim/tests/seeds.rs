@@ -25,6 +25,7 @@ fn three_hundred_seeds_keep_every_promise() {
         "flipped bits in /store/journal",
         "flushes",
         "growths",
+        "heirs that were sent requests again",
         "open devices that grew",
         "planned swaps",
         "reads",
