@@ -1,5 +1,6 @@
 //! What happens to an installation over the years, all under one running database.
 
+mod plugins;
 mod renewal;
 
 use gemel_e2e::{Bank, Cluster, Load, Namespace, manifest};
@@ -12,6 +13,8 @@ type Step = fn(&Namespace, &Bank, &Load);
 const STEPS: &[(&str, Step)] = &[
     // The others begin with the west active.
     ("a swap", |namespace, _, _| _ = namespace.swap("bank", "west")),
+    ("an upgrade", plugins::upgrade),
+    ("a killed plugin", plugins::kill),
     ("a certificate renewal", |namespace, _, _| renewal::renew(namespace, "bank")),
 ];
 

@@ -2,6 +2,7 @@
 
 mod calls;
 mod formatting;
+mod growing;
 mod load;
 mod node;
 mod outages;

@@ -277,6 +277,14 @@ impl Volume {
         stats.map(|stats: NodeGetVolumeStatsResponse| stats.usage)
     }
 
+    pub fn grow(&self, pod: &str, required_bytes: u64) -> Result<u64, Status> {
+        let VolumeAtPath { volume_id, path: volume_path } = self.at(&self.target(pod));
+        let capacity_range = Some(CapacityRange { required_bytes: required_bytes.cast_signed() });
+        let request = NodeExpandVolumeRequest { volume_id, volume_path, capacity_range };
+        let grown = self.kubelet.call("/csi.v1.Node/NodeExpandVolume", request);
+        grown.map(|grown: NodeExpandVolumeResponse| grown.capacity_bytes)
+    }
+
     /// Stages it, and publishes it for writing.
     pub fn start_pod(&self, pod: &str) -> PathBuf {
         self.stage().unwrap();
