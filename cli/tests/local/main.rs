@@ -8,6 +8,7 @@ mod commands;
 mod cuts;
 mod demo;
 mod failover;
+mod idle;
 #[path = "../harness/local.rs"]
 mod local;
 #[path = "../harness/node.rs"]

@@ -1,4 +1,4 @@
-//! One node is given up, with its Node object, and comes back.
+//! One node is lost, with or without its Node object, and comes back.
 
 use gemel_e2e::manifest::{group, pair, plan};
 use gemel_e2e::{Cluster, Namespace, Undo, Writer, eventually};
@@ -52,4 +52,27 @@ fn a_pod_leaves_a_deleted_node_which_cannot_write_when_it_is_revived() {
     let found = Writer::running(&namespace, "writer-0", "data").found();
     assert!(found >= count, "{count} numbers were durable, and {found} are left");
     namespace.assert_no_failover("disks");
+}
+
+#[test]
+#[ignore = "SKIPPED: needs a cluster; run e2e/run"]
+fn a_pod_leaves_a_node_that_is_only_powered_off() {
+    let cluster = Cluster::exclusive();
+    let namespace = Namespace::new(&cluster, "power");
+    namespace.apply(&[group("disks"), pair("data", "disks")]);
+    namespace.wait("consistencygroup/disks", "Protected");
+    // No replicator is lost with it, so no failover tells the operator that the node is gone.
+    let spared = namespace.field(&namespace.replicator("disks", "west"), ".spec.nodeName");
+    let node: Vec<_> = cluster.zone("west").into_iter().filter(|node| *node != spared).take(1).collect();
+    namespace.apply(&[Writer::stateful_set("writer", "data", &node)]);
+    let count = Writer::running(&namespace, "writer-0", "data").goes_on();
+    namespace.wait_for_pod_on("writer-0", &node);
+
+    let killed = cluster.kill(node.clone());
+    namespace.wait_for_pod_on("writer-0", &[cluster.zone("east"), vec![spared]].concat());
+    let writer = Writer::running(&namespace, "writer-0", "data");
+    assert!(writer.found() >= count, "{count} numbers were durable, and {} are left", writer.found());
+    drop(killed);
+    writer.goes_on();
+    namespace.verify("disks");
 }
