@@ -1569,12 +1569,22 @@ spec:
                 - message: spec.size must be between 1Mi and 64Ti
                   rule: 'type(self) == int ? self >= 1048576 && self <= 70368744177664 : quantity(self).compareTo(quantity(''1Mi'')) >= 0 && quantity(self).compareTo(quantity(''64Ti'')) <= 0'
               source:
-                description: Reserved for adopting an existing claim. This version refuses it.
+                description: Starts the pair with the data of an existing claim. A Block claim's volume is taken over and the claim deleted; a Filesystem claim's files are copied. Can be removed, and not added or changed.
+                properties:
+                  claimName:
+                    description: A claim in this namespace that no pod uses.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    type: string
+                  site:
+                    description: The site that the claim's volume is at, which must be the active one.
+                    maxLength: 63
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                    type: string
+                required:
+                - claimName
+                - site
                 type: object
-                x-kubernetes-preserve-unknown-fields: true
-                x-kubernetes-validations:
-                - message: 'spec.source is not supported: this version does not adopt existing claims'
-                  rule: 'false'
               volumeMode:
                 default: Filesystem
                 description: Whether the application gets a mounted filesystem or a raw device. Cannot be changed.
@@ -1592,6 +1602,8 @@ spec:
             x-kubernetes-validations:
             - message: spec.size must be at least 300Mi when spec.fsType is xfs
               rule: 'self.volumeMode == ''Block'' || self.fsType != ''xfs'' || (type(self.size) == int ? self.size >= 314572800 : quantity(self.size).compareTo(quantity(''300Mi'')) >= 0)'
+            - message: spec.source cannot be added or changed, only removed
+              rule: '!has(self.source) || (has(oldSelf.source) && self.source == oldSelf.source)'
           status:
             description: What the operator has observed.
             properties:
@@ -1783,6 +1795,18 @@ metadata:
     app.kubernetes.io/name: gemel
     app.kubernetes.io/component: operator
 ---
+# A claim of this class gets a pair in the group that its annotation gemel.dev/group names.
+apiVersion: storage.k8s.io/v1
+kind: StorageClass
+metadata:
+  name: gemel
+  labels:
+    app.kubernetes.io/name: gemel
+    app.kubernetes.io/component: operator
+provisioner: csi.gemel.dev
+reclaimPolicy: Retain
+allowVolumeExpansion: true
+---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
@@ -1791,13 +1815,17 @@ metadata:
     app.kubernetes.io/name: gemel
     app.kubernetes.io/component: operator
 rules:
-  # Patches set finalizers and annotations; the operator changes no spec.
+  # Patches set finalizers and annotations, and carry a change of a claim or a volume over to its pair.
   - apiGroups: [gemel.dev]
     resources: [consistencygroups, volumepairs, swapplans, duplexedstructures]
     verbs: [get, list, watch, patch]
   - apiGroups: [gemel.dev]
     resources: [consistencygroups/status, volumepairs/status, swapplans/status, duplexedstructures/status]
     verbs: [update, patch]
+  # The pairs of claims whose StorageClass is Gemel's, and their reclaim policy.
+  - apiGroups: [gemel.dev]
+    resources: [volumepairs]
+    verbs: [create, delete]
   # Helm does not upgrade CRDs, so the operator adds the fields that its version needs.
   - apiGroups: [apiextensions.k8s.io]
     resources: [customresourcedefinitions]
@@ -1833,9 +1861,9 @@ rules:
   - apiGroups: [""]
     resources: [nodes, namespaces]
     verbs: [list, watch]
-  # How many volumes each node can attach.
+  # How many volumes each node can attach, and which classes are Gemel's.
   - apiGroups: [storage.k8s.io]
-    resources: [csinodes]
+    resources: [csinodes, storageclasses]
     verbs: [list, watch]
   - apiGroups: [events.k8s.io]
     resources: [events]

@@ -219,6 +219,9 @@ pub enum Role {
     /// Run one site's replicator of one group
     #[command(hide = true)]
     Replicator(Process),
+    /// Inspect or import the source claim of one pair
+    #[command(hide = true)]
+    Intake(Process),
     /// Run one site's facility of one structure
     #[command(hide = true)]
     Facility(Process),

@@ -74,6 +74,14 @@ async fn serve(role: Role, local: Option<PathBuf>) -> Result<()> {
             rustix::process::umask(rustix::fs::Mode::RWXO);
             gemel_mirror::serve(config, stop).await?;
         }
+        Role::Intake(process) => {
+            let job: gemel_intake::Job = begin(process, "intake")?;
+            tokio::select! {
+                done = tokio::task::spawn_blocking(move || job.run()) => done??,
+                // An exit status of 0 would have half an image taken for whole.
+                () = stop => anyhow::bail!("it was stopped before its end"),
+            }
+        }
         Role::Supervisor => {
             // Closing the terminal from which `up` ran must not end it. In the foreground this fails, as it should.
             let _ = rustix::process::setsid();

@@ -14,6 +14,7 @@ mod pair;
 mod plan;
 mod rules;
 mod schema;
+mod source;
 mod structure;
 mod units;
 pub mod yaml;
@@ -32,6 +33,7 @@ pub use plan::{
 };
 pub use rules::{Invalid, Reserved, is_label};
 pub use schema::{definitions, variants};
+pub use source::Source;
 pub use structure::{
     Auth, ClientTls, DuplexedStructure, PASSWORD_KEY, StructureSite, StructureSpec, StructureStatus, StructureStorage,
     Usage,

@@ -1,6 +1,7 @@
 //! VolumePair.
 
 use crate::rules::{Bounds, LABEL_PATTERN, Rule, check_label, immutable, unsupported};
+use crate::source::{SAME_SOURCE, Source};
 use crate::{Condition, Invalid, Kind, KindName, NO_ROOM, Quantity, RESIZED, Reserved};
 use gemel_control::ErrorLevel;
 use kube::CustomResource;
@@ -26,7 +27,6 @@ pub(crate) const NO_SHRINKING: Rule = Rule {
 };
 const SAME_MODE: Rule = immutable("spec.volumeMode cannot be changed");
 const SAME_FS: Rule = immutable("spec.fsType cannot be changed");
-const NO_SOURCE: Rule = unsupported("spec.source is not supported: this version does not adopt existing claims");
 const NO_SHADOW: Rule = unsupported("spec.shadow is not supported: this version has no shadow copies");
 
 /// The volume that the application sees.
@@ -42,7 +42,7 @@ const NO_SHADOW: Rule = unsupported("spec.shadow is not supported: this version 
 #[kube(printcolumn(name = "Node", type_ = "string", json_path = ".status.attachment.node"))]
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-#[schemars(extend("x-kubernetes-validations" = [XFS_SIZE.cel()]))]
+#[schemars(extend("x-kubernetes-validations" = [XFS_SIZE.cel(), SAME_SOURCE.cel()]))]
 pub struct PairSpec {
     /// The ConsistencyGroup in this namespace that copies the pair. Cannot be changed.
     #[schemars(length(max = 63), regex(pattern = LABEL_PATTERN))]
@@ -66,10 +66,10 @@ pub struct PairSpec {
     /// Whether the two backing volumes are kept or deleted when the pair is deleted.
     #[serde(default)]
     pub reclaim_policy: ReclaimPolicy,
-    /// Reserved for adopting an existing claim. This version refuses it.
+    /// Starts the pair with the data of an existing claim. A Block claim's volume is taken over and the claim deleted;
+    /// a Filesystem claim's files are copied. Can be removed, and not added or changed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schemars(extend("x-kubernetes-validations" = [NO_SOURCE.cel()]))]
-    pub source: Option<Reserved>,
+    pub source: Option<Source>,
     /// Reserved for shadow copies. This version refuses it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(extend("x-kubernetes-validations" = [NO_SHADOW.cel()]))]
@@ -163,7 +163,7 @@ impl Kind for VolumePair {
         SIZE.check_size(&spec.size)?;
         let xfs = spec.volume_mode == VolumeMode::Filesystem && spec.fs_type == FsType::Xfs;
         XFS_SIZE.check(!xfs || spec.size.bytes() >= XFS_MIN_BYTES)?;
-        NO_SOURCE.check(spec.source.is_none())?;
+        spec.source.iter().try_for_each(Source::validate)?;
         NO_SHADOW.check(spec.shadow.is_none())
     }
 
@@ -173,6 +173,7 @@ impl Kind for VolumePair {
         let (new, old) = (&self.spec, &old.spec);
         SAME_GROUP.check(new.group == old.group)?;
         NO_SHRINKING.check(held.map_or(new.size.bytes() >= old.size.bytes(), |held| new.size.block_bytes() >= held))?;
+        SAME_SOURCE.check(new.source.is_none() || new.source == old.source)?;
         SAME_MODE.check(new.volume_mode == old.volume_mode)?;
         SAME_FS.check(new.fs_type == old.fs_type)
     }

@@ -92,12 +92,22 @@ spec:
                 - message: spec.size must be between 1Mi and 64Ti
                   rule: 'type(self) == int ? self >= 1048576 && self <= 70368744177664 : quantity(self).compareTo(quantity(''1Mi'')) >= 0 && quantity(self).compareTo(quantity(''64Ti'')) <= 0'
               source:
-                description: Reserved for adopting an existing claim. This version refuses it.
+                description: Starts the pair with the data of an existing claim. A Block claim's volume is taken over and the claim deleted; a Filesystem claim's files are copied. Can be removed, and not added or changed.
+                properties:
+                  claimName:
+                    description: A claim in this namespace that no pod uses.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    type: string
+                  site:
+                    description: The site that the claim's volume is at, which must be the active one.
+                    maxLength: 63
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                    type: string
+                required:
+                - claimName
+                - site
                 type: object
-                x-kubernetes-preserve-unknown-fields: true
-                x-kubernetes-validations:
-                - message: 'spec.source is not supported: this version does not adopt existing claims'
-                  rule: 'false'
               volumeMode:
                 default: Filesystem
                 description: Whether the application gets a mounted filesystem or a raw device. Cannot be changed.
@@ -115,6 +125,8 @@ spec:
             x-kubernetes-validations:
             - message: spec.size must be at least 300Mi when spec.fsType is xfs
               rule: 'self.volumeMode == ''Block'' || self.fsType != ''xfs'' || (type(self.size) == int ? self.size >= 314572800 : quantity(self.size).compareTo(quantity(''300Mi'')) >= 0)'
+            - message: spec.source cannot be added or changed, only removed
+              rule: '!has(self.source) || (has(oldSelf.source) && self.source == oldSelf.source)'
           status:
             description: What the operator has observed.
             properties:

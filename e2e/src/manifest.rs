@@ -31,6 +31,15 @@ pub fn pair(name: &str, group: &str) -> Value {
     object("VolumePair", name, json!({"group": group, "size": "64Mi"}))
 }
 
+/// A claim for 64 MiB, of the default class unless one is given.
+pub fn claim(name: &str, class: Option<&str>) -> Value {
+    let mut spec = json!({"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "64Mi"}}});
+    if let Some(class) = class {
+        spec["storageClassName"] = json!(class);
+    }
+    json!({"apiVersion": "v1", "kind": "PersistentVolumeClaim", "metadata": {"name": name}, "spec": spec})
+}
+
 /// A plan for the group of the same name.
 pub fn plan(name: &str) -> Value {
     object("SwapPlan", name, json!({"groups": [name]}))

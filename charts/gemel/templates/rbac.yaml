@@ -11,13 +11,17 @@ metadata:
   name: gemel-operator
   labels: {{- include "gemel.selector" "operator" | nindent 4 }}
 rules:
-  # Patches set finalizers and annotations; the operator changes no spec.
+  # Patches set finalizers and annotations, and carry a change of a claim or a volume over to its pair.
   - apiGroups: [gemel.dev]
     resources: [consistencygroups, volumepairs, swapplans, duplexedstructures]
     verbs: [get, list, watch, patch]
   - apiGroups: [gemel.dev]
     resources: [consistencygroups/status, volumepairs/status, swapplans/status, duplexedstructures/status]
     verbs: [update, patch]
+  # The pairs of claims whose StorageClass is Gemel's, and their reclaim policy.
+  - apiGroups: [gemel.dev]
+    resources: [volumepairs]
+    verbs: [create, delete]
   # Helm does not upgrade CRDs, so the operator adds the fields that its version needs.
   - apiGroups: [apiextensions.k8s.io]
     resources: [customresourcedefinitions]
@@ -53,9 +57,9 @@ rules:
   - apiGroups: [""]
     resources: [nodes, namespaces]
     verbs: [list, watch]
-  # How many volumes each node can attach.
+  # How many volumes each node can attach, and which classes are Gemel's.
   - apiGroups: [storage.k8s.io]
-    resources: [csinodes]
+    resources: [csinodes, storageclasses]
     verbs: [list, watch]
   - apiGroups: [events.k8s.io]
     resources: [events]

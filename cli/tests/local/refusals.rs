@@ -39,6 +39,8 @@ fn an_invalid_spec_is_refused_with_the_name_of_the_field_and_nothing_is_stored()
         (pair("fsType", json!("xfs")), "spec.size"),
         (pair("group", json!("other/bank")), "spec.group"),
         (pair("shadow", json!({"of": "data"})), "spec.shadow"),
+        (pair("source", json!({"site": "east", "claimName": "other/old"})), "spec.source.claimName"),
+        (pair("source", json!({"site": "east", "claimName": "old"})), "local mode has no claims"),
         (plan("groups", json!([])), "spec.groups"),
         (plan("groups", json!(["one", "one"])), "spec.groups"),
         (plan("automatic", json!({"after": "100ms"})), "spec.automatic.after"),

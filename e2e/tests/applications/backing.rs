@@ -4,25 +4,44 @@ use gemel_e2e::manifest::{group, pair, plan};
 use gemel_e2e::{Cluster, Namespace, Program, Undo, Writer};
 use serde_json::{Value, json};
 
+/// A script for a node that puts `file`, a word of the shell, on the loop device `$device`.
+pub fn attach(file: &str) -> String {
+    // A node's /dev has only the loop devices that the machine had when the node started.
+    format!(
+        r#"for attempt in 1 2 3 4 5; do
+          device=$(losetup --find | cut -d' ' -f1)
+          [ -e "$device" ] || mknod -m 660 "$device" b $(tr : ' ' <"/sys/block/${{device#/dev/}}/dev")
+          # Another node may have taken it since.
+          if losetup "$device" {file}; then break; elif [ $attempt = 5 ]; then exit 1; fi
+        done"#
+    )
+}
+
+/// A class for local volumes, named after the namespace.
+pub fn local_class(namespace: &Namespace) -> (String, Undo) {
+    let class = namespace.name.clone();
+    namespace.apply(&[json!({
+        "apiVersion": "storage.k8s.io/v1", "kind": "StorageClass", "metadata": {"name": class},
+        "provisioner": "kubernetes.io/no-provisioner", "volumeBindingMode": "WaitForFirstConsumer",
+    })]);
+    let undo = Undo::new([Program::new(&["kubectl", "delete", "storageclass", &class])]);
+    (class, undo)
+}
+
 /// A disk for a pair and a folder for a journal on one node, as local volumes of the class named after the namespace.
-struct LocalStorage {
+pub struct LocalStorage {
     node: String,
     device: String,
     _undo: Undo,
 }
 
 impl LocalStorage {
-    fn new(cluster: &Cluster, class: &str, zone: &str) -> Self {
+    pub fn new(cluster: &Cluster, class: &str, zone: &str) -> Self {
         let node = cluster.zone(zone).remove(0);
         let folder = format!("/var/{class}");
-        // A node's /dev has only the loop devices that the machine had when the node started.
-        let script = r#"mkdir -p -m 777 "$1/journal"; truncate --size 64M "$1/disk"
-            for attempt in 1 2 3 4 5; do
-              free=$(losetup --find | cut -d' ' -f1)
-              [ -e "$free" ] || mknod -m 660 "$free" b $(tr : ' ' <"/sys/block/${free#/dev/}/dev")
-              # Another node may have taken it since.
-              if losetup "$free" "$1/disk"; then echo "$free"; exit; fi
-            done; exit 1"#;
+        let attach = attach(r#""$1/disk""#);
+        let script =
+            &format!(r#"mkdir -p -m 777 "$1/journal"; truncate --size 64M "$1/disk"; {attach}; echo "$device""#);
         let device = cluster.on_node(&node, script, &[&folder]).run();
         let undo = Undo::new([cluster.on_node(&node, r#"losetup --detach "$1"; rm -r "$2""#, &[&device, &folder])]);
 
@@ -50,12 +69,7 @@ impl LocalStorage {
 fn block_backing_claims_hold_plain_images() {
     let cluster = Cluster::shared();
     let namespace = Namespace::new(&cluster, "backing");
-    let class = namespace.name.clone();
-    namespace.apply(&[json!({
-        "apiVersion": "storage.k8s.io/v1", "kind": "StorageClass", "metadata": {"name": class},
-        "provisioner": "kubernetes.io/no-provisioner", "volumeBindingMode": "WaitForFirstConsumer",
-    })]);
-    let _class = Undo::new([Program::new(&["kubectl", "delete", "storageclass", &class])]);
+    let (class, _class) = local_class(&namespace);
     let storage = ["east", "west"].map(|zone| LocalStorage::new(&cluster, &class, zone));
     let disks = |run_as_root: bool| {
         let mut group = group("disks");

@@ -2,6 +2,7 @@
 
 mod backing;
 mod certificates;
+mod claims;
 mod commands;
 mod lifecycle;
 mod operator;

@@ -48,6 +48,7 @@ fn an_invalid_spec_is_refused_with_the_name_of_the_field() {
         (pair("fsType", json!("ntfs")), "spec.fsType"),
         (pair("fsType", json!("xfs")), "spec.size"),
         (pair("group", json!("other/bank")), "spec.group"),
+        (pair("source", json!({"site": "east", "claimName": "other/old"})), "spec.source.claimName"),
         (plan("groups", json!([])), "spec.groups"),
         (plan("groups", json!(["one", "one"])), "spec.groups"),
         (plan("request", json!({"site": "west"})), "spec.request.id"),
@@ -66,6 +67,7 @@ fn an_invalid_spec_is_refused_with_the_name_of_the_field() {
 
     namespace.apply(&[pair("fsType", json!("ext4"))]);
     assert_refused(&namespace, &pair("group", json!("other")), "spec.group");
+    assert_refused(&namespace, &pair("source", json!({"site": "east", "claimName": "old"})), "spec.source");
     assert_refused(&namespace, &pair("volumeMode", json!("Block")), "spec.volumeMode");
     assert_refused(&namespace, &pair("size", json!("32Mi")), "spec.size");
     namespace.apply(&[structure("sites/0/nodeSelector", json!({"topology.kubernetes.io/zone": "north"}))]);

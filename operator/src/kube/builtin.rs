@@ -58,7 +58,7 @@ macro_rules! kind {
     ($name:ident of $whole:path { $($field:ident: $type:ty),* $(,)? }) => {
         #[derive(Clone, Debug, Default, Deserialize, Resource)]
         #[resource(inherit = $whole)]
-        #[serde(default)]
+        #[serde(default, rename_all = "camelCase")]
         pub struct $name { pub metadata: ObjectMeta, $(pub $field: $type),* }
     };
 }
@@ -84,8 +84,26 @@ part!(NodeDriversSpec { drivers: Option<Vec<NodeDriver>> });
 part!(NodeDriver { name: String, allocatable: Allocatable });
 part!(Allocatable { count: Option<usize> });
 
+kind!(Class of storage::StorageClass {
+    provisioner: String,
+    reclaim_policy: String,
+    parameters: BTreeMap<String, String>,
+    mount_options: Vec<String>,
+    allow_volume_expansion: bool,
+});
+
 kind!(Claim of core::PersistentVolumeClaim { spec: ClaimSpec, status: Phase });
-part!(ClaimSpec { volume_name: Option<String>, storage_class_name: Option<String>, volume_mode: String });
+part!(ClaimSpec {
+    volume_name: Option<String>,
+    storage_class_name: Option<String>,
+    volume_mode: String,
+    access_modes: Vec<String>,
+    resources: Resources,
+    selector: Option<Nothing>,
+    data_source: Option<Nothing>,
+    data_source_ref: Option<Nothing>,
+});
+part!(Resources { requests: BTreeMap<String, String> });
 part!(Phase { phase: String });
 
 kind!(Volume of core::PersistentVolume { spec: VolumeSpec, status: Phase });
@@ -112,8 +130,9 @@ part!(PodStatus {
     conditions: Vec<Condition>,
     container_statuses: Vec<ContainerStatus>,
 });
-part!(ContainerStatus { state: ContainerState });
-part!(ContainerState { running: Option<Nothing>, waiting: Option<Waiting> });
+part!(ContainerStatus { state: ContainerState, last_state: ContainerState });
+part!(ContainerState { running: Option<Nothing>, waiting: Option<Waiting>, terminated: Option<Ended> });
+part!(Ended { exit_code: i32, reason: String, message: String });
 part!(Waiting { reason: String, message: String });
 part!(Nothing {});
 
@@ -147,8 +166,11 @@ impl Deployment {
 impl Volume {
     /// Kubernetes sets both ends of a binding. A claim alone may name any volume.
     pub fn is_bound_to(&self, claim: &Claim) -> bool {
-        claim.status.phase == "Bound"
-            && self.spec.claim_ref.as_ref().is_some_and(|reference| reference.uid.as_deref() == Some(claim.uid()))
+        claim.status.phase == "Bound" && self.is_held_for(claim)
+    }
+
+    pub fn is_held_for(&self, claim: &Claim) -> bool {
+        self.spec.claim_ref.as_ref().is_some_and(|reference| reference.uid.as_deref() == Some(claim.uid()))
     }
 }
 
@@ -177,6 +199,13 @@ impl Pod {
     pub fn unschedulable(&self) -> Option<&str> {
         let refused = |condition: &&Condition| condition.type_ == "PodScheduled" && condition.status == "False";
         self.status.conditions.iter().find(refused).map(|condition| condition.message.as_str())
+    }
+
+    /// What its container said when it last failed.
+    pub fn last_words(&self) -> Option<&str> {
+        let states = self.status.container_statuses.iter().flat_map(|status| [&status.state, &status.last_state]);
+        let ended = states.filter_map(|state| state.terminated.as_ref()).next().filter(|ended| ended.exit_code != 0)?;
+        Some(if ended.message.is_empty() { &ended.reason } else { &ended.message })
     }
 
     /// Why its container cannot start, if that is more than a matter of time.

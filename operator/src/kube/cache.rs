@@ -3,7 +3,7 @@
 //! Unlike a reflector's store it also takes the answers to this process's own writes, so nothing is done twice
 //! while a watch catches up.
 
-use super::builtin::{Budget, Claim, Deployment, Metadata, Namespace, Node, NodeDrivers, Pod, Service, Volume};
+use super::builtin::{Budget, Claim, Class, Deployment, Metadata, Namespace, Node, NodeDrivers, Pod, Service, Volume};
 use super::names;
 use super::stored::Stored;
 use futures::StreamExt;
@@ -57,6 +57,12 @@ impl Cached for Namespace {
 }
 
 impl Cached for Node {
+    fn home(&self) -> Option<&str> {
+        Some(CLUSTER)
+    }
+}
+
+impl Cached for Class {
     fn home(&self) -> Option<&str> {
         Some(CLUSTER)
     }

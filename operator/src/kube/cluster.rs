@@ -1,6 +1,6 @@
 //! The API server as the operator sees it: caches to read, and writes that go through them.
 
-use super::builtin::{Budget, Claim, Deployment, Namespace, Node, NodeDrivers, Pod, Service, Volume};
+use super::builtin::{Budget, Claim, Class, Deployment, Namespace, Node, NodeDrivers, Pod, Service, Volume};
 use super::cache::{Cache, Cached};
 use super::step::{Kind, Step, Verb};
 use super::stored::Stored;
@@ -37,6 +37,7 @@ pub struct Cluster {
     pub namespaces: Cache<Namespace>,
     pub nodes: Cache<Node>,
     pub drivers: Cache<NodeDrivers>,
+    pub classes: Cache<Class>,
     pub changed: Arc<Changed>,
     pub certificates: secrets::Certificates,
     /// Whether every cache has been filled.
@@ -91,6 +92,7 @@ impl Cluster {
             // Nodes change all the time, and each namespace looks at them every second anyway.
             nodes: Cache::new(|_| {}),
             drivers: Cache::new(|_| {}),
+            classes: Cache::new(|_| {}),
             changed,
             certificates: Default::default(),
             listed: false.into(),
@@ -119,13 +121,14 @@ impl Cluster {
             self.namespaces.follow(Api::all(client()), all()),
             self.nodes.follow(Api::all(client()), all()),
             self.drivers.follow(Api::all(client()), all()),
+            self.classes.follow(Api::all(client()), all()),
         );
     }
 
     pub async fn await_lists(&self) {
         tokio::join!(self.groups.listed(), self.pairs.listed(), self.plans.listed());
         tokio::join!(self.claims.listed(), self.volumes.listed(), self.pods.listed(), self.services.listed());
-        tokio::join!(self.namespaces.listed(), self.nodes.listed(), self.drivers.listed());
+        tokio::join!(self.namespaces.listed(), self.nodes.listed(), self.drivers.listed(), self.classes.listed());
         tokio::join!(self.structures.listed(), self.deployments.listed(), self.budgets.listed());
         self.listed.store(true, Relaxed);
     }

@@ -5,7 +5,7 @@ use super::authority::Authorities;
 use super::builtin::Metadata;
 use super::cache::{Cache, Named};
 use super::cluster::Cluster;
-use super::provision::Template;
+use super::provision::{Template, class};
 use super::reconciler::{Context, Reconciler};
 use super::stored::Stored;
 use crate::{Change, Key, engine};
@@ -55,11 +55,16 @@ impl Tenant {
 async fn dispatch(context: Arc<Context>) {
     let cluster = &context.cluster;
     let (mut tenants, mut reconcilers) = (HashMap::<String, Tenant>::new(), JoinSet::new());
-    let mut changed: BTreeSet<_> =
-        [cluster.groups.homes(), cluster.pairs.homes(), cluster.plans.homes(), cluster.structures.homes()]
-            .concat()
-            .into_iter()
-            .collect();
+    let mut changed: BTreeSet<_> = [
+        cluster.claims.homes(),
+        cluster.groups.homes(),
+        cluster.pairs.homes(),
+        cluster.plans.homes(),
+        cluster.structures.homes(),
+    ]
+    .concat()
+    .into_iter()
+    .collect();
     let mut listed = Some(Change::Listed);
     loop {
         for namespace in changed {
@@ -76,8 +81,9 @@ async fn dispatch(context: Arc<Context>) {
                 }
                 let _ = context.changes.send(change).await;
             }
+            let awaited = || cluster.claims.at(&namespace).values().any(|claim| class::is_waiting(claim));
             match &tenant.wake {
-                _ if tenant.is_empty() => {
+                _ if tenant.is_empty() && !awaited() => {
                     tenants.remove(&namespace);
                 }
                 Some(wake) => wake.send_replace(()),

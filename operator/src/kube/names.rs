@@ -40,6 +40,7 @@ pub mod role {
     pub const REPLICATOR: &str = "replicator";
     pub const BINDER: &str = "binder";
     pub const PLACER: &str = "placer";
+    pub const INTAKE: &str = "intake";
     pub const BARRIER: &str = "barrier";
     pub const JOURNAL: &str = "journal";
     pub const BACKING: &str = "backing";
@@ -95,6 +96,11 @@ pub fn claim(group: &str, site: &str, pair: Option<&str>) -> String {
 
 pub fn placer(group: &str, site: &str, purpose: &str) -> String {
     compose(&[group, site, "placer", &digest(purpose)])
+}
+
+/// The pod that takes a pair's source in, or the claim that it fills.
+pub fn intake(pair: &str, purpose: &str) -> String {
+    compose(&[pair, "intake", &digest(purpose)])
 }
 
 pub fn barrier(group: &str, node: &str) -> String {

@@ -3,7 +3,7 @@
 use super::builtin::Metadata;
 use super::cache::CLUSTER;
 use super::cluster::Cluster;
-use super::provision::{Memory, Scope, Template, View, provision, structure};
+use super::provision::{Memory, Scope, Template, View, class, provision, structure};
 use super::step::{Step, Subject, Task, Work, Written};
 use super::{Error, names};
 use crate::{Change, Driver, Event, Key, Obstacle};
@@ -25,6 +25,8 @@ const DEBOUNCE: Duration = Duration::from_millis(25);
 const MAX_BACKOFF: Duration = Duration::from_secs(30);
 /// Secrets are not watched, which would take the right to list every Secret in the cluster.
 const CERTIFY_EVERY: Duration = Duration::from_secs(20);
+/// An Event lasts an hour, and a claim has no other place for what holds it up.
+const REMIND_EVERY: Duration = Duration::from_secs(600);
 /// Keeps a pass short, so that a thousand new pairs do not delay a replicator's return.
 const TASKS_PER_PASS: usize = 128;
 const TASKS_AT_ONCE: usize = 16;
@@ -46,6 +48,8 @@ pub struct Reconciler {
     memories: HashMap<String, Memory>,
     /// By the step and its owner's UID.
     certified: HashMap<String, Instant>,
+    /// By a claim's UID and the reason why it gets no pair, when that was last published.
+    refusals: HashMap<(String, String), Instant>,
     /// By the task's last step.
     failures: HashMap<String, Failure>,
 }
@@ -65,13 +69,21 @@ struct Job {
 
 impl Reconciler {
     pub fn new(context: Arc<Context>, namespace: String) -> Self {
-        Self { context, namespace, memories: HashMap::new(), certified: HashMap::new(), failures: HashMap::new() }
+        Self {
+            context,
+            namespace,
+            memories: HashMap::new(),
+            certified: HashMap::new(),
+            refusals: HashMap::new(),
+            failures: HashMap::new(),
+        }
     }
 
     /// Runs until the sender of `wake` is dropped.
     pub async fn run(mut self, mut wake: watch::Receiver<()>) {
         loop {
-            let (jobs, news) = self.decide();
+            let (jobs, news, refusals) = self.decide();
+            self.refuse(refusals);
             for change in news {
                 let _ = self.context.changes.send(change).await;
             }
@@ -84,7 +96,7 @@ impl Reconciler {
         }
     }
 
-    fn decide(&mut self) -> (Vec<Job>, Vec<Change>) {
+    fn decide(&mut self) -> (Vec<Job>, Vec<Change>, Vec<(ObjectReference, String)>) {
         let (cluster, namespace, now) = (&self.context.cluster, self.namespace.as_str(), Timestamp::now());
         let (groups, pairs, plans) =
             (cluster.groups.at(namespace), cluster.pairs.at(namespace), cluster.plans.at(namespace));
@@ -92,6 +104,7 @@ impl Reconciler {
             (cluster.claims.at(namespace), cluster.volumes.at(namespace), cluster.pods.at(namespace));
         let (services, nodes, drivers) =
             (cluster.services.at(namespace), cluster.nodes.at(CLUSTER), cluster.drivers.at(CLUSTER));
+        let classes = cluster.classes.at(CLUSTER);
         let namespace_terminating = cluster.namespaces.at(namespace).values().any(|it| it.is_terminating());
         let scope = Scope {
             now,
@@ -127,8 +140,14 @@ impl Reconciler {
             };
             let key = Key::new(namespace, name);
             let reports = cluster.reports().get(&key).cloned().unwrap_or_default();
-            let view =
-                View { scope: Scope { name, ..scope }, group, pairs, reports: Reports(&reports), drivers: &drivers };
+            let view = View {
+                scope: Scope { name, ..scope },
+                group,
+                pairs,
+                reports: Reports(&reports),
+                drivers: &drivers,
+                classes: &classes,
+            };
             let uid = group.map_or("", |group| group.uid());
             let mut memory = memories.remove(uid).unwrap_or_default();
             let Work { tasks, mut surroundings } = provision(&view, &mut memory);
@@ -156,7 +175,35 @@ impl Reconciler {
             jobs.extend(groups.values().filter_map(|group| isolate(group.valid()?)));
             jobs.extend(structures.values().filter_map(|structure| isolate(structure.valid()?)));
         }
-        (jobs, news)
+        let mut refusals = Vec::new();
+        let requests = claims.values().filter_map(|claim| class::Request::of(claim, &classes));
+        for request in requests.filter(|_| !namespace_terminating) {
+            let about = request.claim.object_ref(&());
+            match request.answer(&scope, &groups, &pairs) {
+                Ok(step) => {
+                    let mut task = Task { subject: Subject::Owner, steps: step.into_iter().collect(), event: None };
+                    task.announce("Provisioning", format!("made VolumePair {}; see its status", request.claim.name()));
+                    jobs.extend(Job::new(task, Some(about)));
+                }
+                Err(why) => refusals.push((about, why)),
+            }
+        }
+        (jobs, news, refusals)
+    }
+
+    /// Tells claims why they get no pair.
+    fn refuse(&mut self, refusals: Vec<(ObjectReference, String)>) {
+        let told = std::mem::take(&mut self.refusals);
+        for (about, message) in refusals {
+            let key = (about.uid.clone().unwrap_or_default(), message.clone());
+            let when = told.get(&key).copied().filter(|when| when.elapsed() < REMIND_EVERY).unwrap_or_else(|| {
+                let cluster = self.context.cluster.clone();
+                let event = Event { warning: true, reason: "ProvisioningFailed".into(), message };
+                tokio::spawn(async move { cluster.publish(about, event).await });
+                Instant::now()
+            });
+            self.refusals.insert(key, when);
+        }
     }
 
     fn decide_structures(&self, scope: Scope, jobs: &mut Vec<Job>, news: &mut Vec<Change>) {

@@ -22,6 +22,13 @@ fn new_uid() -> String {
 
 /// What to store when `manifest` is applied over `old`.
 pub fn applied(manifest: &Object, old: Option<&Object>) -> Result<Value, String> {
+    if matches!(manifest, Object::Pair(pair) if pair.spec.source.is_some()) {
+        let name = manifest.name();
+        return Err(format!(
+            "VolumePair {name:?} has spec.source, but local mode has no claims; leave it out, and first put a raw image \
+             at sites/SITE/volumes/{name}.img for the active site"
+        ));
+    }
     let given = json!(manifest);
     let fields = |spec: &Value| spec.as_object().cloned().unwrap_or_default();
     let mut spec = fields(&given["spec"]);

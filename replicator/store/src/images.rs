@@ -10,7 +10,7 @@ use std::{collections::BTreeMap, ops::Range, sync::Arc};
 /// The longest run of zeros in one change, so that no single entry keeps a disk busy for long.
 const MAX_ZEROS_BYTES: u64 = 1 << 30;
 /// A device with only zeros this far in holds no filesystem, partition table or volume manager.
-const SIGNATURE_BYTES: u64 = 4 << 20;
+pub const SIGNATURE_BYTES: u64 = 4 << 20;
 /// How much new space is zeroed in one job, so that reads get their turn on a disk that has to write the zeros.
 const CLEAR_BYTES: u64 = 64 << 20;
 

@@ -30,6 +30,7 @@ mod state;
 mod undo;
 
 pub use disk::{Disk, File};
+pub use images::SIGNATURE_BYTES;
 pub use job::{
     Anchor, Behind, Candidate, GapReport, ImageDone, ImageJob, JournalDone, JournalJob, Policy, Rebase, Survey,
 };

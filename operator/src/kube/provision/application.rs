@@ -1,6 +1,7 @@
 //! The PersistentVolume and the claim through which an application uses a pair.
 
 use super::claims::{self, Storage};
+use super::class::{self, Request};
 use super::{View, is_member};
 use crate::kube::builtin::Metadata;
 use crate::kube::names::{self, role};
@@ -12,7 +13,9 @@ pub fn offer(view: &View, group: &ConsistencyGroup, pair: &VolumePair, sites: &[
     let (name, subject) = (pair.name(), Subject::Pair(pair.name().into()));
     let volume_name = names::application_volume(pair.uid());
     let volume = view.volumes.get(&volume_name);
-    match view.claims.get(name) {
+    let request = view.claims.get(name).and_then(|claim| Request::of(claim, view.classes));
+    let request = request.filter(|request| request.suits(pair).is_ok());
+    match view.claims.get(name).filter(|_| request.is_none()) {
         Some(claim) if claim.spec.volume_name.as_ref() != Some(&volume_name) => {
             let message = format!("a claim named {name} exists and is not this pair's; delete it, or rename the pair");
             return work.obstruct(&subject, "ClaimExists", message);
@@ -23,8 +26,11 @@ pub fn offer(view: &View, group: &ConsistencyGroup, pair: &VolumePair, sites: &[
             work.run(&subject, [Step::delete(&**claim)]);
         }
         Some(_) => {}
+        // It keeps its data for the next claim of its name.
+        None if request.is_none() && class::is_made_for_claim(pair) => return,
         None => match volume {
             Some(volume) if volume.is_terminating() => {}
+            Some(volume) if let Some(request) = &request => request.take_up(view, pair, volume, work),
             Some(volume) => {
                 if claims::reserve(volume, view.namespace, name, &subject, work) {
                     work.run(&subject, [claims::claim_for(volume, name, labels(view, pair))])
@@ -33,7 +39,9 @@ pub fn offer(view: &View, group: &ConsistencyGroup, pair: &VolumePair, sites: &[
             }
             // A pod that finds no claim starts as soon as there is one. One that cannot stage backs off for minutes.
             None if is_member(pair) || sites.iter().all(|storage| is_mounted(view, storage, name)) => {
-                work.run(&subject, [Step::create(Kind::Volume, new_volume(view, group, pair))]);
+                let mut volume = new_volume(view, group, pair);
+                request.iter().for_each(|request| request.provide(view, pair, &mut volume));
+                work.run(&subject, [Step::create(Kind::Volume, volume)]);
             }
             None => return await_sites(view, name, sites, work),
         },
@@ -77,6 +85,7 @@ fn new_volume(view: &View, group: &ConsistencyGroup, pair: &VolumePair) -> Value
     labels[names::NAMESPACE] = namespace.into();
     // Journals that were taken up again have counted the failures of earlier pods.
     let breaks = view.reports.0.iter().filter_map(|report| Some(report.volumes.get(name)?.breaks)).max().unwrap_or(0);
+    let bytes = pair.status.as_ref().and_then(|status| status.size_bytes).unwrap_or(pair.spec.size.block_bytes());
     json!({
         "metadata": {
             "name": names::application_volume(pair.uid()),
@@ -85,9 +94,10 @@ fn new_volume(view: &View, group: &ConsistencyGroup, pair: &VolumePair) -> Value
         },
         "spec": {
             "accessModes": ["ReadWriteOnce"],
-            "capacity": { "storage": pair.spec.size.block_bytes().to_string() },
+            "capacity": { "storage": bytes.to_string() },
             "claimRef": { "namespace": namespace, "name": name },
             "persistentVolumeReclaimPolicy": "Retain",
+            "storageClassName": class::standard(view.classes),
             "volumeMode": pair.spec.volume_mode,
             "csi": {
                 "driver": names::DRIVER,

@@ -7,7 +7,7 @@ use super::{Scope, View, is_member, is_released};
 use crate::kube::builtin::{Claim, Metadata, Volume};
 use crate::kube::names::{self, role};
 use crate::kube::step::{Kind, Step, Subject, Work};
-use gemel_crds::{ConsistencyGroup, Site, StructureSite, StructureStorage, VolumeMode};
+use gemel_crds::{ConsistencyGroup, Site, StructureSite, StructureStorage, VolumeMode, VolumePair};
 use serde_json::{Value, json};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -93,10 +93,7 @@ pub fn settle<'a>(
             None => in_journal,
         };
         if wanted {
-            let bytes = pair.filter(|pair| !pair.is_terminating()).map(|pair| match site.backing_volume_mode {
-                VolumeMode::Block => pair.spec.size.block_bytes(),
-                VolumeMode::Filesystem => with_overhead(pair.spec.size.block_bytes()),
-            });
+            let bytes = pair.filter(|pair| !pair.is_terminating()).map(|pair| backing_bytes(site, pair));
             let needed = match pair {
                 Some(pair) => is_member(pair) || (group.record().is_none() && in_journal),
                 None => true,
@@ -121,6 +118,16 @@ pub fn settle_log<'a>(view: &Scope<'a>, site: &StructureSite, storage: &Structur
     place.settle(Some(with_overhead(storage.size.bytes())), true, work)
 }
 
+/// Those that make a volume the pair's image at that site.
+pub fn backing_labels(view: &Scope, site: &Site, pair: &str) -> Value {
+    view.labels(role::BACKING, Some(&site.name), Some(pair))
+}
+
+/// The name of the claim that a backing volume is labelled for.
+pub fn name_for(view: &Scope, volume: &Volume) -> Option<String> {
+    Some(names::claim(view.name, volume.label(names::SITE)?, Some(volume.label(names::PAIR)?)))
+}
+
 /// The retained volumes of one role at a site.
 fn kept<'a>(view: &Scope<'a>, role: &'static str, site: &str) -> Vec<&'a Volume> {
     view.volumes_of(role).filter(|volume| volume.label(names::SITE) == Some(site) && !volume.is_terminating()).collect()
@@ -134,6 +141,33 @@ pub fn unbound(claim: &Claim, site: &str, refusal: Option<&str>) -> String {
     };
     let cause = refusal.map_or(String::new(), |refusal| format!(": {refusal}"));
     format!("claim {} at site {site} is not bound ({class}){cause}", claim.name())
+}
+
+pub fn backing_bytes(site: &Site, pair: &VolumePair) -> u64 {
+    match site.backing_volume_mode {
+        VolumeMode::Block => pair.spec.size.block_bytes(),
+        VolumeMode::Filesystem => with_overhead(pair.spec.size.block_bytes()),
+    }
+}
+
+/// That of a new claim.
+pub fn spec(class: &Option<String>, mode: VolumeMode, bytes: u64) -> Value {
+    json!({
+        "accessModes": ["ReadWriteOnce"],
+        "storageClassName": class,
+        "volumeMode": mode,
+        "resources": { "requests": { "storage": bytes.to_string() } },
+    })
+}
+
+/// The patch that labels a volume with its place, and keeps it from going with its claim.
+pub fn retention(view: &Scope, volume: &Volume, mut labels: Value) -> Value {
+    labels[names::NAMESPACE] = view.namespace.into();
+    let former = volume.annotation(names::FORMER_POLICY).unwrap_or(&volume.spec.persistent_volume_reclaim_policy);
+    json!({
+        "metadata": { "labels": labels, "annotations": { names::FORMER_POLICY: former, names::LEFT: null } },
+        "spec": { "persistentVolumeReclaimPolicy": "Retain" },
+    })
 }
 
 /// Leaves room for a filesystem's metadata and reserved blocks, and for the journal's bitmaps.
@@ -194,15 +228,7 @@ impl<'a> Place<'a, '_> {
     }
 
     fn new_claim(&self, name: &str, bytes: u64) -> Value {
-        json!({
-            "metadata": { "name": name, "labels": self.labels() },
-            "spec": {
-                "accessModes": ["ReadWriteOnce"],
-                "storageClassName": self.class,
-                "volumeMode": self.mode,
-                "resources": { "requests": { "storage": bytes.to_string() } },
-            },
-        })
+        json!({ "metadata": { "name": name, "labels": self.labels() }, "spec": spec(self.class, self.mode, bytes) })
     }
 
     fn follow(&self, claim: &'a Claim, subject: &Subject, work: &mut Work) -> State<'a> {
@@ -237,14 +263,7 @@ impl<'a> Place<'a, '_> {
         if labelled && policy == "Retain" && volume.annotation(names::LEFT).is_none() {
             return State::Ready(volume);
         }
-        let mut labels = self.labels();
-        labels[names::NAMESPACE] = self.view.namespace.into();
-        let former = volume.annotation(names::FORMER_POLICY).unwrap_or(policy);
-        let patch = json!({
-            "metadata": { "labels": labels, "annotations": { names::FORMER_POLICY: former, names::LEFT: null } },
-            "spec": { "persistentVolumeReclaimPolicy": "Retain" },
-        });
-        work.run(subject, [Step::patch(&**volume, patch)]);
+        work.run(subject, [Step::patch(&**volume, retention(self.view, volume, self.labels()))]);
         if labelled { State::Returning } else { State::Settling }
     }
 

@@ -3,6 +3,7 @@
 //! ```text
 //!   claims ──> capacity ──> placement ──> replicators    what the two sites run on
 //!   application, attachments, barrier                    what the application runs on
+//!   class, source, intake                                pairs that are made for a claim, or from one
 //!   deletion                                             how each of them ends
 //!   structure                                            the same for a DuplexedStructure
 //! ```
@@ -14,16 +15,19 @@ mod attachments;
 mod barrier;
 mod capacity;
 mod claims;
+pub mod class;
 mod deletion;
+mod intake;
 mod placement;
 mod pods;
 mod replicators;
 mod scope;
+mod source;
 pub mod structure;
 #[cfg(test)]
 mod tests;
 
-use super::builtin::{Claim, Metadata, NodeDrivers, Pod};
+use super::builtin::{Claim, Class, Metadata, NodeDrivers, Pod};
 use super::cache::Named;
 use super::names::{self, role};
 use super::step::{Step, Subject, Work};
@@ -44,6 +48,7 @@ pub struct View<'a> {
     pub pairs: BTreeMap<&'a str, &'a VolumePair>,
     pub reports: Reports<'a>,
     pub drivers: &'a Named<NodeDrivers>,
+    pub classes: &'a Named<Class>,
 }
 
 impl<'a> std::ops::Deref for View<'a> {
@@ -86,9 +91,13 @@ pub fn provision(view: &View, memory: &mut Memory) -> Work {
         None => {
             work.surroundings.restarting.extend(view.group.iter().flat_map(|it| it.spec.site_names()).map(Into::into));
             deletion::dismantle(view, &mut work);
+            source::clear_away(view, &Default::default(), &mut work);
         }
     }
     for pair in view.pairs.values() {
+        if !class::reclaim(view, pair, &mut work) {
+            continue;
+        }
         if pair.is_terminating() {
             deletion::end_pair(view, pair, running.is_some(), &mut work);
         } else if !pair.has_finalizer() {
@@ -103,7 +112,8 @@ fn run(view: &View, group: &ConsistencyGroup, memory: &mut Memory, work: &mut Wo
         return;
     }
     replicators::check_selectors(view, group, work);
-    let excess = capacity::excess(view);
+    let mut excess = capacity::excess(view);
+    excess.extend(source::tend(view, group, &excess, work));
     let mut sites: Vec<_> =
         group.spec.sites.iter().map(|site| claims::settle(view, group, site, &excess, work)).collect();
     for storage in &mut sites {
@@ -125,7 +135,8 @@ fn is_released(pair: &VolumePair) -> bool {
     pair.is_terminating() && pair.status.as_ref().is_some_and(|status| status.released)
 }
 
-/// The metadata of an object that the garbage collector may take with `holder`. No claim is such an object.
+/// The metadata of an object that the garbage collector may take with `holder`. No claim that a replicator has
+/// had is such an object.
 fn owned_by<K: gemel_crds::Kind>(holder: &K, name: &str, labels: Value) -> Value {
     json!({ "name": name, "labels": labels, "ownerReferences": [owner(&K::kind(&()), holder.name(), holder.uid())] })
 }
@@ -144,9 +155,13 @@ impl<'a> View<'a> {
         self.pods.get(&names::replicator(self.name, site)).map(|pod| &**pod)
     }
 
-    /// The claim that was made for the application, as opposed to any other of that name.
+    /// The claim that was made for the application or bound to its volume, as opposed to any other of that name.
     fn application_claim(&self, pair: &str) -> Option<&'a Claim> {
-        self.claims.get(pair).map(|claim| &**claim).filter(|claim| self.is_ours(*claim, role::APPLICATION))
+        let claim = &**self.claims.get(pair)?;
+        let volume = claim.spec.volume_name.as_ref().and_then(|name| self.volumes.get(name));
+        let given =
+            volume.is_some_and(|volume| self.is_ours(&**volume, role::APPLICATION) && volume.is_held_for(claim));
+        (given || self.is_ours(claim, role::APPLICATION)).then_some(claim)
     }
 
     /// The unfinished pods that name the pair's claim.

@@ -4,7 +4,7 @@
 //! the replicator's node if there is one, and is deleted as soon as the claim is bound.
 
 use super::claims::{self, State, Storage};
-use super::{View, pods};
+use super::{View, pods, source};
 use crate::kube::builtin::Metadata;
 use crate::kube::names::{self, role};
 use crate::kube::step::{Step, Subject, Work};
@@ -47,9 +47,8 @@ pub fn place(view: &View, group: &ConsistencyGroup, storage: &Storage, work: &mu
         State::Returning => vec![],
         _ if unbound.is_empty() || is_arriving(view, group) => vec![],
         _ if is_gathering(view, group, storage) => {
-            vec![
-                storage.slots().map(|slot| slot.name.as_str()).filter(|name| view.claims.contains_key(*name)).collect(),
-            ]
+            let own = storage.slots().map(|slot| slot.name.as_str()).filter(|name| view.claims.contains_key(*name));
+            vec![own.chain(source::anchors(view, &site.name)).collect()]
         }
         State::Unbound(_) => vec![vec![journal]],
         _ => unbound.iter().take(MAX_PLACERS).map(|(slot, _)| vec![journal, &slot.name]).collect(),

@@ -15,7 +15,7 @@ use std::collections::BTreeMap;
 const USER: u32 = 65532;
 pub const CREDENTIALS: &str = "/credentials";
 const JOURNAL: &str = "/journal";
-const IMAGE_FILE: &str = "volume.img";
+pub const IMAGE_FILE: &str = "volume.img";
 
 /// What an installation puts into every such pod.
 #[derive(Clone, Debug, Default, serde::Serialize)]
@@ -130,13 +130,19 @@ pub fn annotations(digest: &str) -> Value {
     json!({ names::TEMPLATE: digest, "cluster-autoscaler.kubernetes.io/safe-to-evict": "false" })
 }
 
-fn resources(view: &View, site: &Site) -> Value {
+pub fn resources(view: &View, site: &Site) -> Value {
     site.resources.as_ref().map_or_else(|| view.template.resources.clone(), |resources| json!(resources))
 }
 
 fn least_resources() -> Value {
     let least = json!({ "cpu": "10m", "memory": "16Mi" });
     json!({ "requests": least, "limits": least })
+}
+
+/// An affinity. nodeName would bypass the scheduler, which is what binds claims.
+pub fn held_to(node: &str) -> Value {
+    let term = json!({ "matchFields": [{ "key": "metadata.name", "operator": "In", "values": [node] }] });
+    json!({ "nodeAffinity": { "requiredDuringSchedulingIgnoredDuringExecution": { "nodeSelectorTerms": [term] } } })
 }
 
 /// A pod that exists only to be scheduled. It mounts nothing.
@@ -156,10 +162,7 @@ pub fn placer(
     spec["volumes"] =
         claims.iter().enumerate().map(|(index, claim)| claim_volume(&format!("v{index}"), claim)).collect();
     if let Some(node) = node {
-        // nodeName would bypass the scheduler, which is what binds claims.
-        let term = json!({ "matchFields": [{ "key": "metadata.name", "operator": "In", "values": [node] }] });
-        let required = json!({ "nodeSelectorTerms": [term] });
-        spec["affinity"] = json!({ "nodeAffinity": { "requiredDuringSchedulingIgnoredDuringExecution": required } });
+        spec["affinity"] = held_to(node);
     }
     let metadata = owned_by(group, name, names::labels(role::PLACER, view.name, Some(&site.name), None));
     Step::create(Kind::Pod, json!({ "metadata": metadata, "spec": spec }))

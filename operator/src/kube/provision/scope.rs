@@ -58,6 +58,10 @@ impl<'a> Scope<'a> {
         self.volumes.values().map(|volume| &**volume).filter(ours)
     }
 
+    pub(super) fn volume_of(&self, claim: &Claim) -> Option<&'a Volume> {
+        Some(&**self.volumes.get(claim.spec.volume_name.as_ref()?)?).filter(|volume| volume.is_bound_to(claim))
+    }
+
     pub(super) fn lacks_claim(&self, pod: &Pod) -> bool {
         pod.claims().any(|claim| self.claims.get(claim).is_none_or(|claim| claim.is_terminating()))
     }

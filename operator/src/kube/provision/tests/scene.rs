@@ -32,6 +32,7 @@ pub struct Scene {
     pub services: Objects,
     pub nodes: Objects,
     pub drivers: Objects,
+    pub classes: Objects,
     pub reports: Vec<Report>,
     memory: Memory,
 }
@@ -190,7 +191,10 @@ impl Scene {
         let work = self.in_scope(names::GROUP, |scope| {
             let pairs = pairs.iter().map(|(name, pair)| (name.as_str(), &**pair)).collect();
             let (reports, drivers) = (Reports(&self.reports), &parse(&self.drivers));
-            provision(&View { scope, group: group.as_ref(), pairs, reports, drivers }, &mut memory)
+            provision(
+                &View { scope, group: group.as_ref(), pairs, reports, drivers, classes: &parse(&self.classes) },
+                &mut memory,
+            )
         });
         self.memory = memory;
         work
