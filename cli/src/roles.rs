@@ -26,16 +26,14 @@ pub fn play(role: Role, local: Option<PathBuf>) -> Result<()> {
     let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
     let _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 
-    if matches!(role, Role::Facility(_) | Role::Connector(_)) {
+    let runtime = if matches!(role, Role::Facility(_) | Role::Connector(_)) {
         // Their tasks pass every command to one another, and a change of thread would cost more than the work.
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let outcome = runtime.block_on(serve(role, local));
-        runtime.shutdown_background();
-        return outcome;
-    }
-    let threads = std::thread::available_parallelism().map_or(1, |count| count.get().min(MAX_THREADS));
-    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
-    // On a worker, so that the role's main task is woken without a change of thread.
+        tokio::runtime::Builder::new_current_thread().enable_all().build()?
+    } else {
+        let threads = std::thread::available_parallelism().map_or(1, |count| count.get().min(MAX_THREADS));
+        tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?
+    };
+    // As a task. To wake the future of `block_on` itself takes a change of thread, or on one thread a system call.
     let outcome = runtime.block_on(runtime.spawn(serve(role, local)));
     // A thread that waits for a dead disk must not keep the process alive.
     runtime.shutdown_background();
