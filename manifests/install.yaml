@@ -1839,7 +1839,11 @@ rules:
   - apiGroups: [""]
     resources: [persistentvolumeclaims, pods]
     verbs: [list, watch, create, delete]
-  # A structure's connectors, and the budget that keeps a drain from taking both of its facilities.
+  # Backing claims are expanded, and labelled once they have been replaced.
+  - apiGroups: [""]
+    resources: [persistentvolumeclaims]
+    verbs: [patch]
+  # A structure's connectors, and the budgets that keep a drain from taking a copy that is needed.
   - apiGroups: [apps]
     resources: [deployments]
     verbs: [list, watch, create, patch, delete]

@@ -2,6 +2,7 @@
 
 mod plugins;
 mod renewal;
+mod storage;
 
 use gemel_e2e::{Bank, Cluster, Load, Namespace, manifest};
 use serde_json::json;
@@ -13,6 +14,9 @@ type Step = fn(&Namespace, &Bank, &Load);
 const STEPS: &[(&str, Step)] = &[
     // The others begin with the west active.
     ("a swap", |namespace, _, _| _ = namespace.swap("bank", "west")),
+    ("a storage replacement", storage::replace),
+    ("two resizes", storage::grow),
+    ("a drain", storage::drain),
     ("an upgrade", plugins::upgrade),
     ("a killed plugin", plugins::kill),
     ("a certificate renewal", |namespace, _, _| renewal::renew(namespace, "bank")),

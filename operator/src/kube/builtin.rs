@@ -70,7 +70,8 @@ kind!(Budget of policy::PodDisruptionBudget {});
 kind!(Deployment of apps::Deployment { status: DeploymentStatus });
 part!(DeploymentStatus { conditions: Vec<Condition> });
 
-kind!(Node of core::Node { status: NodeStatus });
+kind!(Node of core::Node { spec: NodeSpec, status: NodeStatus });
+part!(NodeSpec { unschedulable: bool });
 part!(NodeStatus { conditions: Vec<Condition>, volumes_in_use: Vec<String> });
 part!(Condition {
     #[serde(rename = "type")]
@@ -135,6 +136,11 @@ part!(ContainerState { running: Option<Nothing>, waiting: Option<Waiting>, termi
 part!(Ended { exit_code: i32, reason: String, message: String });
 part!(Waiting { reason: String, message: String });
 part!(Nothing {});
+
+/// The storage in a claim's requests, or in a volume's capacity.
+pub fn bytes_of(resources: &BTreeMap<String, String>) -> Option<u64> {
+    Some(resources.get("storage")?.parse::<gemel_crds::Quantity>().ok()?.bytes())
+}
 
 fn holding<'a>(conditions: &'a [Condition], type_: &str) -> Option<&'a Condition> {
     conditions.iter().find(|condition| condition.type_ == type_ && condition.status == "True")

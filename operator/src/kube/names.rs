@@ -15,6 +15,8 @@ pub const GROUP: &str = "gemel.dev/group";
 pub const STRUCTURE: &str = "gemel.dev/structure";
 pub const SITE: &str = "gemel.dev/site";
 pub const PAIR: &str = "gemel.dev/pair";
+/// On a journal or backing claim and its volume: the site's storageGeneration, unless that is 0.
+pub const GENERATION: &str = "gemel.dev/storage-generation";
 /// On a PersistentVolume, which has none of its own.
 pub const NAMESPACE: &str = "gemel.dev/namespace";
 
@@ -24,12 +26,15 @@ pub const FORMER_POLICY: &str = "gemel.dev/former-reclaim-policy";
 pub const LEFT: &str = "gemel.dev/left-group";
 /// On a log volume: it may lack commands that were acknowledged.
 pub const BEHIND: &str = "gemel.dev/left-behind";
-/// On a facility pod whose memory limit the operator chose: the size, in bytes, for which it did.
+/// On a facility pod whose memory limit the operator chose: the size, in bytes, for which it did. On a backing
+/// device: the size that its pair has had.
 pub const SIZE: &str = "gemel.dev/size";
 /// On a journal volume, followed by the name of a deleted pair that the journal may still hold.
 pub const REMOVED_PREFIX: &str = "removed.gemel.dev/";
 /// On an application's volume: the count of failed devices up to which pods have been restarted.
 pub const BREAKS: &str = "gemel.dev/breaks-handled";
+/// On a pair: the last request of its claim that became its size.
+pub const REQUEST: &str = "gemel.dev/claim-request";
 /// A digest of what an object was made from. A replicator pod's leaves out its volumes.
 pub const TEMPLATE: &str = "gemel.dev/template";
 /// On a group: `SITE until TIME`, while that site's replicator is restarted on purpose.
@@ -44,6 +49,7 @@ pub mod role {
     pub const BARRIER: &str = "barrier";
     pub const JOURNAL: &str = "journal";
     pub const BACKING: &str = "backing";
+    pub const RETIRED: &str = "retired";
     pub const APPLICATION: &str = "application";
     pub const FACILITY: &str = "facility";
     pub const CONNECTOR: &str = "connector";
@@ -92,6 +98,18 @@ pub fn claim(group: &str, site: &str, pair: Option<&str>) -> String {
         Some(pair) => compose(&[group, site, "pair", pair]),
         None => compose(&[group, site, "journal"]),
     }
+}
+
+/// The same, in any storageGeneration.
+pub fn claim_in(generation: u64, group: &str, site: &str, pair: Option<&str>) -> String {
+    match generation {
+        0 => claim(group, site, pair),
+        _ => claim(group, &format!("{site}.{generation}"), pair).replace('.', "-"),
+    }
+}
+
+pub fn budget(group: &str) -> String {
+    compose(&[group, "replicators", "budget"])
 }
 
 pub fn placer(group: &str, site: &str, purpose: &str) -> String {

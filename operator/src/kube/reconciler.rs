@@ -104,7 +104,7 @@ impl Reconciler {
             (cluster.claims.at(namespace), cluster.volumes.at(namespace), cluster.pods.at(namespace));
         let (services, nodes, drivers) =
             (cluster.services.at(namespace), cluster.nodes.at(CLUSTER), cluster.drivers.at(CLUSTER));
-        let classes = cluster.classes.at(CLUSTER);
+        let (classes, budgets) = (cluster.classes.at(CLUSTER), cluster.budgets.at(namespace));
         let namespace_terminating = cluster.namespaces.at(namespace).values().any(|it| it.is_terminating());
         let scope = Scope {
             now,
@@ -147,6 +147,7 @@ impl Reconciler {
                 reports: Reports(&reports),
                 drivers: &drivers,
                 classes: &classes,
+                budgets: &budgets,
             };
             let uid = group.map_or("", |group| group.uid());
             let mut memory = memories.remove(uid).unwrap_or_default();

@@ -14,6 +14,7 @@ use std::collections::{BTreeMap, BTreeSet};
 /// The claims that a site's replicator should have.
 pub struct Storage<'a> {
     pub site: &'a Site,
+    pub generation: u64,
     pub journal: Slot<'a>,
     pub images: BTreeMap<&'a str, Slot<'a>>,
 }
@@ -56,12 +57,14 @@ pub fn settle<'a>(
     view: &View<'a>,
     group: &ConsistencyGroup,
     site: &'a Site,
+    generation: u64,
     excess: &BTreeSet<&str>,
     work: &mut Work,
 ) -> Storage<'a> {
     let place = |pair: Option<&'a str>, kept| Place {
         view,
-        name: names::claim(view.name, &site.name, pair),
+        name: names::claim_in(generation, view.name, &site.name, pair),
+        generation,
         role: if pair.is_some() { role::BACKING } else { role::JOURNAL },
         site: &site.name,
         class: &site.storage_class_name,
@@ -70,14 +73,13 @@ pub fn settle<'a>(
         kept,
     };
     let mut kept_images = BTreeMap::<_, Vec<_>>::new();
-    for volume in kept(view, role::BACKING, &site.name) {
+    for volume in kept(view, role::BACKING, &site.name, generation) {
         if let Some(pair) = volume.label(names::PAIR).filter(|pair| gemel_crds::is_label(pair)) {
             kept_images.entry(pair).or_default().push(volume);
         }
     }
-    let journal = place(None, kept(view, role::JOURNAL, &site.name));
-    let journal_bytes = group.spec.journal.size.bytes() + group.spec.resync.reserve.bytes();
-    let journal = journal.settle(Some(with_overhead(journal_bytes)), true, work);
+    let journal = place(None, kept(view, role::JOURNAL, &site.name, generation));
+    let journal = journal.settle(Some(journal_bytes(group)), true, work);
 
     let mut images = BTreeMap::new();
     for name in view.pairs.keys().chain(kept_images.keys()).copied().collect::<BTreeSet<_>>() {
@@ -93,7 +95,8 @@ pub fn settle<'a>(
             None => in_journal,
         };
         if wanted {
-            let bytes = pair.filter(|pair| !pair.is_terminating()).map(|pair| backing_bytes(site, pair));
+            let bytes =
+                pair.filter(|pair| !pair.is_terminating()).map(|pair| backing_bytes(site.backing_volume_mode, pair));
             let needed = match pair {
                 Some(pair) => is_member(pair) || (group.record().is_none() && in_journal),
                 None => true,
@@ -101,7 +104,7 @@ pub fn settle<'a>(
             images.insert(name, place(Some(name), kept.to_vec()).settle(bytes, needed, work));
         }
     }
-    Storage { site, journal, images }
+    Storage { site, generation, journal, images }
 }
 
 pub fn settle_log<'a>(view: &Scope<'a>, site: &StructureSite, storage: &StructureStorage, work: &mut Work) -> Slot<'a> {
@@ -113,24 +116,43 @@ pub fn settle_log<'a>(view: &Scope<'a>, site: &StructureSite, storage: &Structur
         class: &site.storage_class_name,
         mode: VolumeMode::Filesystem,
         pair: None,
-        kept: kept(view, role::LOG, &site.name),
+        kept: kept(view, role::LOG, &site.name, 0),
+        generation: 0,
     };
     place.settle(Some(with_overhead(storage.size.bytes())), true, work)
 }
 
 /// Those that make a volume the pair's image at that site.
-pub fn backing_labels(view: &Scope, site: &Site, pair: &str) -> Value {
-    view.labels(role::BACKING, Some(&site.name), Some(pair))
+pub fn backing_labels(view: &Scope, site: &Site, generation: u64, pair: &str) -> Value {
+    with_generation(view.labels(role::BACKING, Some(&site.name), Some(pair)), generation)
+}
+
+fn with_generation(mut labels: Value, generation: u64) -> Value {
+    if generation > 0 {
+        labels[names::GENERATION] = generation.to_string().into();
+    }
+    labels
+}
+
+/// That of a claim or a volume.
+pub fn generation_of(object: &impl Metadata) -> u64 {
+    object.label(names::GENERATION).and_then(|number| number.parse().ok()).unwrap_or(0)
 }
 
 /// The name of the claim that a backing volume is labelled for.
 pub fn name_for(view: &Scope, volume: &Volume) -> Option<String> {
-    Some(names::claim(view.name, volume.label(names::SITE)?, Some(volume.label(names::PAIR)?)))
+    Some(names::claim_in(
+        generation_of(volume),
+        view.name,
+        volume.label(names::SITE)?,
+        Some(volume.label(names::PAIR)?),
+    ))
 }
 
 /// The retained volumes of one role at a site.
-fn kept<'a>(view: &Scope<'a>, role: &'static str, site: &str) -> Vec<&'a Volume> {
-    view.volumes_of(role).filter(|volume| volume.label(names::SITE) == Some(site) && !volume.is_terminating()).collect()
+fn kept<'a>(view: &Scope<'a>, role: &'static str, site: &str, generation: u64) -> Vec<&'a Volume> {
+    let volumes = view.volumes_of(role).filter(|volume| generation_of(*volume) == generation);
+    volumes.filter(|volume| volume.label(names::SITE) == Some(site) && !volume.is_terminating()).collect()
 }
 
 /// Says why a claim waits, with what the scheduler has against the pod that would bind it.
@@ -143,8 +165,12 @@ pub fn unbound(claim: &Claim, site: &str, refusal: Option<&str>) -> String {
     format!("claim {} at site {site} is not bound ({class}){cause}", claim.name())
 }
 
-pub fn backing_bytes(site: &Site, pair: &VolumePair) -> u64 {
-    match site.backing_volume_mode {
+pub fn journal_bytes(group: &ConsistencyGroup) -> u64 {
+    with_overhead(group.spec.journal.size.bytes() + group.spec.resync.reserve.bytes())
+}
+
+pub fn backing_bytes(mode: VolumeMode, pair: &VolumePair) -> u64 {
+    match mode {
         VolumeMode::Block => pair.spec.size.block_bytes(),
         VolumeMode::Filesystem => with_overhead(pair.spec.size.block_bytes()),
     }
@@ -181,6 +207,7 @@ struct Place<'a, 'b> {
     name: String,
     role: &'static str,
     site: &'b str,
+    generation: u64,
     class: &'b Option<String>,
     mode: VolumeMode,
     pair: Option<&'b str>,
@@ -224,7 +251,7 @@ impl<'a> Place<'a, '_> {
     }
 
     fn labels(&self) -> Value {
-        self.view.labels(self.role, Some(self.site), self.pair)
+        with_generation(self.view.labels(self.role, Some(self.site), self.pair), self.generation)
     }
 
     fn new_claim(&self, name: &str, bytes: u64) -> Value {

@@ -121,20 +121,23 @@ pub fn end_pair(view: &View, pair: &VolumePair, group_runs: bool, work: &mut Wor
 /// Gives volumes back the reclaim policy that they came with, and deletes their claims. So a tenant can destroy
 /// through Gemel only what deleting a claim would have destroyed anyway.
 pub fn discard(view: &Scope, role: &'static str, pair: Option<&str>) -> Vec<Step> {
-    let give_back = |volume: &Volume| {
-        let labels = json!({
-            names::ROLE: null, names::NAMESPACE: null, view.key: null, names::SITE: null, names::PAIR: null,
-        });
-        let policy = volume.annotation(names::FORMER_POLICY).unwrap_or("Retain");
-        let annotations = json!({ names::FORMER_POLICY: null, names::LEFT: null, names::BEHIND: null });
-        let metadata = json!({ "labels": labels, "annotations": annotations });
-        Step::patch(volume, json!({ "metadata": metadata, "spec": { "persistentVolumeReclaimPolicy": policy } }))
-    };
-    let volumes = view.volumes_of(role).filter(|volume| volume.label(names::PAIR) == pair).map(give_back);
+    let volumes =
+        view.volumes_of(role).filter(|volume| volume.label(names::PAIR) == pair).map(|volume| give_back(view, volume));
     let claims = view.claims.values().map(|claim| &**claim);
     let claims = claims
         .filter(|claim| view.is_ours(*claim, role) && claim.label(names::PAIR) == pair && !claim.is_terminating());
     volumes.chain(claims.map(Step::delete)).collect()
+}
+
+pub fn give_back(view: &Scope, volume: &Volume) -> Step {
+    let labels = json!({
+        names::ROLE: null, names::NAMESPACE: null, view.key: null, names::SITE: null, names::PAIR: null,
+        names::GENERATION: null,
+    });
+    let policy = volume.annotation(names::FORMER_POLICY).unwrap_or("Retain");
+    let annotations = json!({ names::FORMER_POLICY: null, names::LEFT: null, names::BEHIND: null, names::SIZE: null });
+    let metadata = json!({ "labels": labels, "annotations": annotations });
+    Step::patch(volume, json!({ "metadata": metadata, "spec": { "persistentVolumeReclaimPolicy": policy } }))
 }
 
 /// Leaves word on the journals that they hold a pair which is no more.

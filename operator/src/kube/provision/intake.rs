@@ -18,7 +18,11 @@ fn metadata(view: &View, pair: &VolumePair, site: &Site, name: &str) -> Value {
 
 /// A claim such as the pair would get at that site. Its name changes with all that it is made from.
 pub fn claim(view: &View, pair: &VolumePair, site: &Site) -> Value {
-    let spec = claims::spec(&site.storage_class_name, site.backing_volume_mode, claims::backing_bytes(site, pair));
+    let spec = claims::spec(
+        &site.storage_class_name,
+        site.backing_volume_mode,
+        claims::backing_bytes(site.backing_volume_mode, pair),
+    );
     let name = names::intake(pair.name(), &json!([pair.uid(), spec]).to_string());
     json!({ "metadata": metadata(view, pair, site, &name), "spec": spec })
 }

@@ -4,6 +4,7 @@
 //!   claims ──> capacity ──> placement ──> replicators    what the two sites run on
 //!   application, attachments, barrier                    what the application runs on
 //!   class, source, intake                                pairs that are made for a claim, or from one
+//!   growth, replacement, drain                           what changes under it
 //!   deletion                                             how each of them ends
 //!   structure                                            the same for a DuplexedStructure
 //! ```
@@ -17,9 +18,12 @@ mod capacity;
 mod claims;
 pub mod class;
 mod deletion;
+mod drain;
+mod growth;
 mod intake;
 mod placement;
 mod pods;
+mod replacement;
 mod replicators;
 mod scope;
 mod source;
@@ -27,7 +31,7 @@ pub mod structure;
 #[cfg(test)]
 mod tests;
 
-use super::builtin::{Claim, Class, Metadata, NodeDrivers, Pod};
+use super::builtin::{Budget, Claim, Class, Metadata, NodeDrivers, Pod};
 use super::cache::Named;
 use super::names::{self, role};
 use super::step::{Step, Subject, Work};
@@ -49,6 +53,7 @@ pub struct View<'a> {
     pub reports: Reports<'a>,
     pub drivers: &'a Named<NodeDrivers>,
     pub classes: &'a Named<Class>,
+    pub budgets: &'a Named<Budget>,
 }
 
 impl<'a> std::ops::Deref for View<'a> {
@@ -114,12 +119,17 @@ fn run(view: &View, group: &ConsistencyGroup, memory: &mut Memory, work: &mut Wo
     replicators::check_selectors(view, group, work);
     let mut excess = capacity::excess(view);
     excess.extend(source::tend(view, group, &excess, work));
-    let mut sites: Vec<_> =
-        group.spec.sites.iter().map(|site| claims::settle(view, group, site, &excess, work)).collect();
+    excess.extend(replacement::left_behind(view, group, work));
+    let settle = |site| claims::settle(view, group, site, replacement::in_force(view, group, site), &excess, work);
+    let mut sites: Vec<_> = group.spec.sites.iter().map(settle).collect();
     for storage in &mut sites {
         capacity::limit(view, storage, memory, work);
         placement::place(view, group, storage, work);
+        replacement::tend(view, group, storage, &excess, work);
     }
+    growth::tend(view, group, &sites, work);
+    drain::tend(view, group, work);
+    work.surroundings.upkeep_generation = group.metadata.generation;
     replicators::run(view, group, &sites, memory, work);
     for pair in view.pairs.values().filter(|pair| !pair.is_terminating() && !excess.contains(pair.name())) {
         application::offer(view, group, pair, &sites, work);

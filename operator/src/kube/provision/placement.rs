@@ -4,7 +4,7 @@
 //! the replicator's node if there is one, and is deleted as soon as the claim is bound.
 
 use super::claims::{self, State, Storage};
-use super::{View, pods, source};
+use super::{View, pods, replacement, source};
 use crate::kube::builtin::Metadata;
 use crate::kube::names::{self, role};
 use crate::kube::step::{Step, Subject, Work};
@@ -35,6 +35,16 @@ pub fn has_just_come(view: &View, created: Timestamp) -> bool {
 }
 
 pub fn place(view: &View, group: &ConsistencyGroup, storage: &Storage, work: &mut Work) {
+    let node = view.replicator(&storage.site.name).and_then(|pod| pod.node());
+    bind(view, group, storage, is_gathering(view, group, storage), node, work);
+}
+
+/// Binds the claims that are to replace the site's present ones, all on one node of any that suits them.
+pub fn place_anew(view: &View, group: &ConsistencyGroup, storage: &Storage, work: &mut Work) {
+    bind(view, group, storage, true, None, work);
+}
+
+fn bind(view: &View, group: &ConsistencyGroup, storage: &Storage, together: bool, node: Option<&str>, work: &mut Work) {
     let (site, journal) = (storage.site, storage.journal.name.as_str());
     let mut unbound: Vec<_> = storage
         .slots()
@@ -46,14 +56,13 @@ pub fn place(view: &View, group: &ConsistencyGroup, storage: &Storage, work: &mu
         State::Settling if view.claims.get(journal).is_none() => vec![],
         State::Returning => vec![],
         _ if unbound.is_empty() || is_arriving(view, group) => vec![],
-        _ if is_gathering(view, group, storage) => {
+        _ if together => {
             let own = storage.slots().map(|slot| slot.name.as_str()).filter(|name| view.claims.contains_key(*name));
             vec![own.chain(source::anchors(view, &site.name)).collect()]
         }
         State::Unbound(_) => vec![vec![journal]],
         _ => unbound.iter().take(MAX_PLACERS).map(|(slot, _)| vec![journal, &slot.name]).collect(),
     };
-    let node = view.replicator(&site.name).and_then(|pod| pod.node());
     let name = |claims: &[&str]| {
         let purpose = json!([claims, node, site.node_selector, group.uid()]);
         names::placer(view.name, &site.name, &purpose.to_string())
@@ -63,6 +72,7 @@ pub fn place(view: &View, group: &ConsistencyGroup, storage: &Storage, work: &mu
     let subject = Subject::Site(site.name.clone());
     for (name, pod) in view.pods.iter() {
         let ours = view.is_ours(&**pod, role::PLACER) && pod.label(names::SITE) == Some(&site.name);
+        let ours = ours && replacement::generation_under(view, pod).is_none_or(|it| it == storage.generation);
         if ours && !wanted.contains_key(name) && !pod.is_terminating() {
             work.run(&subject, [Step::force_delete(pod)]);
         }

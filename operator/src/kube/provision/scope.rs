@@ -5,10 +5,10 @@ use crate::Obstacle;
 use crate::kube::builtin::{Claim, Metadata, Node, Pod, Service, Volume};
 use crate::kube::cache::Named;
 use crate::kube::names;
-use crate::kube::step::Step;
+use crate::kube::step::{Step, Written};
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
 use kube::Resource;
-use serde_json::Value;
+use serde_json::{Value, json};
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
@@ -66,6 +66,28 @@ impl<'a> Scope<'a> {
         pod.claims().any(|claim| self.claims.get(claim).is_none_or(|claim| claim.is_terminating()))
     }
 
+    /// Makes `wanted`, or changes what was made into it. A null in it removes a field, and fields that others have
+    /// added stay.
+    pub(super) fn keep<K: Written>(
+        &self,
+        objects: &Named<K>,
+        mut wanted: Value,
+        owns: impl Fn(&K) -> bool,
+    ) -> Option<Step> {
+        let digest = names::digest(&wanted.to_string());
+        wanted["metadata"]["annotations"] = json!({ names::TEMPLATE: digest });
+        match wanted["metadata"]["name"].as_str().and_then(|name| objects.get(name)) {
+            Some(old) if owns(old) => {
+                (old.annotation(names::TEMPLATE) != Some(&digest)).then(|| Step::patch(&**old, wanted))
+            }
+            // If the name is another's, the API server says so.
+            _ => {
+                drop_nulls(&mut wanted);
+                Some(Step::create(K::KIND, wanted))
+            }
+        }
+    }
+
     /// Deletes a pod, or ends a deleted one that no kubelet will end.
     pub(super) fn end(&self, pod: &Pod) -> Option<Step> {
         if pod.is_terminating() { self.hurry(pod) } else { Some(Step::delete(pod)) }
@@ -98,6 +120,13 @@ impl<'a> Scope<'a> {
             let failure = pod.failure()?;
             Some(Obstacle::new(failing, format!("{who} does not start: {}: {}", failure.reason, failure.message)))
         }
+    }
+}
+
+fn drop_nulls(value: &mut Value) {
+    if let Value::Object(fields) = value {
+        fields.retain(|_, field| !field.is_null());
+        fields.values_mut().for_each(drop_nulls);
     }
 }
 

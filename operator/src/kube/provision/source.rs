@@ -8,7 +8,7 @@
 //! Until then the pair has no backing claim at either site. So no replicator ever sees half an import, and nothing
 //! here ever writes to a volume that a replicator has had.
 
-use super::{View, claims, intake, is_member};
+use super::{View, claims, intake, is_member, replacement};
 use crate::Obstacle;
 use crate::kube::builtin::{Claim, Metadata, Pod, Volume};
 use crate::kube::names::{self, role};
@@ -224,7 +224,9 @@ impl<'a, 'b> Taking<'a, 'b> {
 
     /// Makes `volume` the pair's, in one write. With `policy`, deleting the pair gives it that one, and not its own.
     fn take(&mut self, claim: &Claim, volume: &Volume, policy: Option<&str>, site: &Site) {
-        let mut patch = claims::retention(self.view, volume, claims::backing_labels(self.view, site, self.pair.name()));
+        let generation = replacement::in_force(self.view, self.group, site);
+        let labels = claims::backing_labels(self.view, site, generation, self.pair.name());
+        let mut patch = claims::retention(self.view, volume, labels);
         let annotations = &mut patch["metadata"]["annotations"];
         annotations[SOURCE] = self.source.claim_name.as_str().into();
         annotations[TAKEN_FROM] = claim.uid().into();

@@ -18,7 +18,7 @@ use crate::kube::names::{self, role};
 use crate::kube::step::{Step, Subject, Task, Work, Written};
 use gemel_crds::{Auth, DuplexedStructure, ReclaimPolicy};
 use gemel_structure::Reports;
-use serde_json::{Value, json};
+use serde_json::Value;
 
 /// One structure, and all that bears on it.
 pub struct View<'a> {
@@ -88,27 +88,7 @@ impl View<'_> {
         objects.filter(|object| self.owns(*object) && !object.is_terminating()).map(Step::delete).collect()
     }
 
-    /// Makes `wanted`, or changes what was made into it. A null in it removes a field, and fields that others have
-    /// added stay.
-    fn keep<K: Written>(&self, objects: &Named<K>, mut wanted: Value) -> Option<Step> {
-        let digest = names::digest(&wanted.to_string());
-        wanted["metadata"]["annotations"] = json!({ names::TEMPLATE: digest });
-        match wanted["metadata"]["name"].as_str().and_then(|name| objects.get(name)) {
-            Some(old) if self.owns(&**old) => {
-                (old.annotation(names::TEMPLATE) != Some(&digest)).then(|| Step::patch(&**old, wanted))
-            }
-            // If the name is another's, the API server says so.
-            _ => {
-                drop_nulls(&mut wanted);
-                Some(Step::create(K::KIND, wanted))
-            }
-        }
-    }
-}
-
-fn drop_nulls(value: &mut Value) {
-    if let Value::Object(fields) = value {
-        fields.retain(|_, field| !field.is_null());
-        fields.values_mut().for_each(drop_nulls);
+    fn keep<K: Written>(&self, objects: &Named<K>, wanted: Value) -> Option<Step> {
+        self.scope.keep(objects, wanted, |old| self.owns(old))
     }
 }

@@ -7,3 +7,4 @@ mod running;
 mod scene;
 mod sources;
 mod structures;
+mod upkeep;

@@ -33,6 +33,7 @@ pub struct Scene {
     pub nodes: Objects,
     pub drivers: Objects,
     pub classes: Objects,
+    pub budgets: Objects,
     pub reports: Vec<Report>,
     memory: Memory,
 }
@@ -184,19 +185,33 @@ impl Scene {
         self.decide()
     }
 
+    /// The budget is stored at once, and its step is left out.
     pub fn decide(&mut self) -> Work {
         let group: Option<ConsistencyGroup> = serde_json::from_value(self.group.clone()).unwrap();
         let pairs: Named<VolumePair> = parse(&self.pairs);
         let mut memory = std::mem::take(&mut self.memory);
-        let work = self.in_scope(names::GROUP, |scope| {
+        let mut work = self.in_scope(names::GROUP, |scope| {
             let pairs = pairs.iter().map(|(name, pair)| (name.as_str(), &**pair)).collect();
             let (reports, drivers) = (Reports(&self.reports), &parse(&self.drivers));
             provision(
-                &View { scope, group: group.as_ref(), pairs, reports, drivers, classes: &parse(&self.classes) },
+                &View {
+                    scope,
+                    group: group.as_ref(),
+                    pairs,
+                    reports,
+                    drivers,
+                    classes: &parse(&self.classes),
+                    budgets: &parse(&self.budgets),
+                },
                 &mut memory,
             )
         });
         self.memory = memory;
+        let budget = names::budget("bank");
+        if work.tasks.iter().flat_map(|task| &task.steps).any(|step| step.name == budget) {
+            self.budgets.insert(budget.clone(), body(&work, &budget).clone());
+        }
+        work.tasks.retain(|task| task.steps.first().is_some_and(|step| step.name != budget) || task.event.is_some());
         work
     }
 
