@@ -1,6 +1,6 @@
 //! Pod Security and NetworkPolicies, as the API server judges them. The private engine's network enforces no policy.
 
-use gemel_e2e::manifest::{group, pair, structure};
+use gemel_e2e::manifest::{group, structure};
 use gemel_e2e::{Cluster, Namespace, Program, ensure, eventually};
 use serde_json::{Value, json};
 use std::collections::BTreeSet;
@@ -67,8 +67,7 @@ fn pods_pass_their_security_level_and_policies_select_those_that_must_talk() {
 
     let namespace = Namespace::new(&cluster, "policies");
     namespace.restrict();
-    namespace.apply(&[group("fenced"), pair("data", "fenced"), structure("jobs", "List")]);
-    namespace.wait("volumepair/data", "Ready");
+    namespace.apply(&[group("fenced"), structure("jobs", "List")]);
     namespace.wait("consistencygroup/fenced", "Protected");
     namespace.wait("duplexedstructure/jobs", "Ready");
 
@@ -100,6 +99,7 @@ fn pods_pass_their_security_level_and_policies_select_those_that_must_talk() {
     // Root is the one thing that takes a replicator down to the baseline level.
     let mut rooted = group("rooted");
     rooted["spec"]["sites"][0]["runAsRoot"] = true.into();
+    rooted["spec"]["sites"][0]["backingVolumeMode"] = "Block".into();
     namespace.apply(&[rooted]);
     namespace.wait_for_complaint("consistencygroup/rooted", &["violates PodSecurity", "runAsNonRoot", "runAsUser=0"]);
     namespace
