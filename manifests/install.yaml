@@ -135,6 +135,27 @@ spec:
                 - Continue
                 - Block
                 type: string
+              restore:
+                description: Overwrites pairs with their shadows, once for each id. The result is in status.restore.
+                properties:
+                  id:
+                    description: The restore runs once for each id.
+                    maxLength: 63
+                    minLength: 1
+                    type: string
+                  shadows:
+                    description: Shadows at the active site that were split together. Each overwrites its source.
+                    items:
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                      type: string
+                    maxItems: 1024
+                    minItems: 1
+                    type: array
+                required:
+                - id
+                - shadows
+                type: object
               resync:
                 default:
                   reserve: 1Gi
@@ -435,6 +456,33 @@ spec:
                     - Sync
                     - Async
                     type: string
+                  restore:
+                    description: The restore in progress at the active site.
+                    properties:
+                      begun:
+                        description: The pairs may have been written, so the restore cannot be withdrawn.
+                        type: boolean
+                      id:
+                        description: The id of the request.
+                        type: string
+                      serial:
+                        description: The split that those shadows hold. If it is empty, only another restore can end this one.
+                        type: string
+                      shadows:
+                        additionalProperties:
+                          type: string
+                        description: By pair, the shadow that it is restored from.
+                        type: object
+                      since:
+                        description: The [`Record::moment`] at which it was made. It tells the restore from an earlier one of the same id.
+                        type: string
+                    required:
+                    - begun
+                    - id
+                    - serial
+                    - shadows
+                    - since
+                    type: object
                   revision:
                     description: Grows with every change. A replicator never goes back to a lower one.
                     format: int64
@@ -490,6 +538,33 @@ spec:
                     - plan
                     - planUid
                     type: object
+                  torn:
+                    description: A restore that a failover cut short. The standby may hold half of it, until it has been resynced.
+                    properties:
+                      begun:
+                        description: The pairs may have been written, so the restore cannot be withdrawn.
+                        type: boolean
+                      id:
+                        description: The id of the request.
+                        type: string
+                      serial:
+                        description: The split that those shadows hold. If it is empty, only another restore can end this one.
+                        type: string
+                      shadows:
+                        additionalProperties:
+                          type: string
+                        description: By pair, the shadow that it is restored from.
+                        type: object
+                      since:
+                        description: The [`Record::moment`] at which it was made. It tells the restore from an earlier one of the same id.
+                        type: string
+                    required:
+                    - begun
+                    - id
+                    - serial
+                    - shadows
+                    - since
+                    type: object
                 required:
                 - active
                 - epoch
@@ -503,6 +578,34 @@ spec:
                 items:
                   type: string
                 type: array
+              restore:
+                description: The progress and result of spec.restore.
+                properties:
+                  id:
+                    description: The id of the request.
+                    type: string
+                  message:
+                    description: What it waits for, or why it ended as it did.
+                    type: string
+                  phase:
+                    description: Running, Done, Refused (nothing was written) or Abandoned (the group failed over to the copy from before).
+                    enum:
+                    - Running
+                    - Done
+                    - Refused
+                    - Abandoned
+                    type: string
+                  recent:
+                    default: []
+                    description: The ids of recent requests, none of which will run again.
+                    items:
+                      type: string
+                    type: array
+                required:
+                - id
+                - message
+                - phase
+                type: object
               storageGenerations:
                 additionalProperties:
                   format: int64
@@ -1555,12 +1658,54 @@ spec:
                 - Delete
                 type: string
               shadow:
-                description: Reserved for shadow copies. This version refuses it.
+                description: 'Makes this a shadow: a second copy of another pair, inside one site.'
+                properties:
+                  of:
+                    description: 'The source: a pair of the same group, or one of its shadows at the same site. Cannot be changed.'
+                    maxLength: 63
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                    type: string
+                    x-kubernetes-validations:
+                    - message: spec.shadow.of cannot be changed
+                      rule: self == oldSelf
+                  site:
+                    description: The site whose copy of the source it follows, active or standby. Cannot be changed.
+                    maxLength: 63
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                    type: string
+                    x-kubernetes-validations:
+                    - message: spec.shadow.site cannot be changed
+                      rule: self == oldSelf
+                  state:
+                    default: Duplex
+                    description: Duplex follows the source, overwrites what was written while Split, and cannot be read. Split is a writable volume with a claim of its own. Suspended keeps one moment of the source, and is neither served nor tracked.
+                    enum:
+                    - Duplex
+                    - Split
+                    - Suspended
+                    type: string
+                  together:
+                    description: Splits it at the same sequence number as the other shadows of this group and site that name the same set.
+                    properties:
+                      count:
+                        description: How many members there are. None splits before all can.
+                        format: int64
+                        maximum: 1024.0
+                        minimum: 1.0
+                        type: integer
+                      name:
+                        description: The same in each member.
+                        maxLength: 63
+                        minLength: 1
+                        type: string
+                    required:
+                    - count
+                    - name
+                    type: object
+                required:
+                - of
+                - site
                 type: object
-                x-kubernetes-preserve-unknown-fields: true
-                x-kubernetes-validations:
-                - message: 'spec.shadow is not supported: this version has no shadow copies'
-                  rule: 'false'
               size:
                 description: The size of the volume, rounded up to a multiple of 4Ki. May be raised in use. A volume never shrinks.
                 pattern: ^[0-9]{1,18}(\.[0-9]{1,9})?([kMGTP]|[KMGTP]i)?$
@@ -1600,6 +1745,10 @@ spec:
             - size
             type: object
             x-kubernetes-validations:
+            - message: spec.shadow cannot be added or removed; make another pair
+              rule: has(self.shadow) == has(oldSelf.shadow)
+            - message: spec.shadow and spec.source exclude each other
+              rule: '!has(self.shadow) || !has(self.source)'
             - message: spec.size must be at least 300Mi when spec.fsType is xfs
               rule: 'self.volumeMode == ''Block'' || self.fsType != ''xfs'' || (type(self.size) == int ? self.size >= 314572800 : quantity(self.size).compareTo(quantity(''300Mi'')) >= 0)'
             - message: spec.source cannot be added or changed, only removed
@@ -1687,7 +1836,7 @@ spec:
                 type: integer
               phase:
                 default: Simplex
-                description: Simplex (not in its group yet), Pending (first copy), Duplex, Suspending, Suspended, Resync or Deleting.
+                description: Simplex (not in its group yet), Pending (first copy), Duplex, Suspending, Suspended, Resync or Deleting. A shadow can also be SplitPending, Split or ReverseResync.
                 enum:
                 - Simplex
                 - Pending
@@ -1696,11 +1845,43 @@ spec:
                 - Suspended
                 - Resync
                 - Deleting
+                - SplitPending
+                - Split
+                - ReverseResync
                 type: string
               released:
                 default: false
                 description: The pair is being deleted and has left its group, so its backing volumes may be reclaimed.
                 type: boolean
+              shadow:
+                description: Present once a shadow has been admitted.
+                properties:
+                  copiedBytes:
+                    default: 0
+                    description: What its last first copy, resync or reverse resync copied.
+                    format: int64
+                    minimum: 0.0
+                    type: integer
+                  split:
+                    description: The moment of the source that it holds, or began from.
+                    properties:
+                      sequence:
+                        description: The number of the source's last entry.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                      serial:
+                        description: The same in all shadows that were split together.
+                        type: string
+                      time:
+                        description: The time of that entry.
+                        format: date-time
+                        type: string
+                    required:
+                    - sequence
+                    - serial
+                    type: object
+                type: object
               sizeBytes:
                 description: The size that the volume has at the active site.
                 format: int64

@@ -101,6 +101,10 @@ pub enum ObjectCommand {
         #[arg(long)]
         repair: bool,
     },
+    /// Split shadows of all of a group's pairs at one point, and hand them out as claims. Replication goes on
+    Drill(Drill),
+    /// Overwrite pairs with their shadows at the active site
+    Restore(Restore),
     /// Settle a swap that a group is in doubt about, without its plan
     Force {
         group: String,
@@ -129,6 +133,47 @@ pub enum ObjectCommand {
         #[arg(short, long, value_name = "FORMAT")]
         output: Option<Format>,
     },
+}
+
+#[derive(Args)]
+pub struct Drill {
+    pub group: String,
+    /// Where the shadows are made; by default at the standby site
+    #[arg(long, conflicts_with_all = ["resync", "delete"])]
+    pub site: Option<String>,
+    /// The drill's name. Its shadows and their claims are called PAIR-NAME
+    #[arg(long, default_value = Drill::NAME)]
+    pub name: String,
+    /// Drop what was written to the shadows, and have them follow their sources until the next drill
+    #[arg(long, conflicts_with = "delete")]
+    pub resync: bool,
+    /// Delete the shadows with their volumes
+    #[arg(long)]
+    pub delete: bool,
+    /// How long to wait. The copy goes on regardless
+    #[arg(long, default_value = "1h")]
+    pub timeout: Span,
+}
+
+impl Drill {
+    pub const NAME: &str = "drill";
+}
+
+#[derive(Args)]
+pub struct Restore {
+    pub group: String,
+    /// The drill whose shadows are restored
+    #[arg(long, default_value = Drill::NAME, conflicts_with = "from")]
+    pub name: String,
+    /// Restore these shadows instead
+    #[arg(long, value_name = "SHADOW", value_delimiter = ',')]
+    pub from: Vec<String>,
+    /// Do not ask
+    #[arg(long)]
+    pub yes: bool,
+    /// How long to wait. The restore goes on regardless
+    #[arg(long, default_value = "1h")]
+    pub timeout: Span,
 }
 
 #[derive(Subcommand)]
@@ -222,6 +267,9 @@ pub enum Role {
     /// Inspect or import the source claim of one pair
     #[command(hide = true)]
     Intake(Process),
+    /// Run one shadow of one pair
+    #[command(hide = true)]
+    Shadow(Process),
     /// Run one site's facility of one structure
     #[command(hide = true)]
     Facility(Process),

@@ -24,6 +24,11 @@ pub trait Backend {
     /// Applies a JSON merge patch to the spec, and returns the changed object.
     async fn patch_spec(&self, kind: KindName, name: &str, patch: Value) -> Result<Value>;
 
+    async fn create(&self, kind: KindName, object: Value) -> Result<()>;
+
+    /// Begins the deletion of an object.
+    async fn delete(&self, kind: KindName, name: &str) -> Result<()>;
+
     /// The stored loss report of a plan.
     async fn loss(&self, plan: &str) -> Result<Option<Loss>>;
 
@@ -52,9 +57,10 @@ pub trait Backend {
         Ok(self.list(K::NAME).await?.into_iter().filter_map(|object| typed(object).ok()).collect())
     }
 
+    /// Without the shadows.
     async fn pairs_of(&self, group: &str) -> Result<Vec<VolumePair>> {
         let mut pairs = self.all::<VolumePair>().await?;
-        pairs.retain(|pair| pair.spec.group == group);
+        pairs.retain(|pair| pair.spec.group == group && pair.spec.shadow.is_none());
         Ok(pairs)
     }
 

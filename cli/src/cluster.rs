@@ -5,7 +5,7 @@ use anyhow::{Context, Result, anyhow};
 use gemel_crds::{API_VERSION, KindName, LOSS_KEY, Loss, loss_config_map};
 use gemel_operator::kube::describe;
 use k8s_openapi::ByteString;
-use kube::api::{GetParams, ListParams, Patch, PatchParams};
+use kube::api::{DeleteParams, GetParams, ListParams, Patch, PatchParams, PostParams};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::core::{Request, request};
 use kube::{Client, Config};
@@ -118,6 +118,16 @@ impl Backend for Cluster {
         let patched =
             self.call(self.path(kind).patch(checked(name)?, &params, &Patch::Merge(json!({ "spec": patch }))));
         patched.await?.map(tidy).with_context(|| self.missing(kind, name))
+    }
+
+    async fn create(&self, kind: KindName, object: Value) -> Result<()> {
+        let params = PostParams { field_manager: Some("gemel".into()), ..PostParams::default() };
+        let created = self.call(self.path(kind).create(&params, object.to_string().into())).await?;
+        created.map(drop).with_context(|| format!("there is no {}", self.place()))
+    }
+
+    async fn delete(&self, kind: KindName, name: &str) -> Result<()> {
+        self.call(self.path(kind).delete(checked(name)?, &DeleteParams::default())).await.map(drop)
     }
 
     async fn secret(&self, name: &str, key: &str) -> Result<Vec<u8>> {

@@ -19,6 +19,7 @@ mod backend;
 mod cluster;
 mod demo;
 mod down;
+mod drill;
 mod force;
 mod history;
 mod local;
@@ -26,6 +27,7 @@ mod lost;
 mod manifests;
 pub mod nbd;
 pub mod resp;
+mod restore;
 mod roles;
 mod show;
 mod structure;
@@ -93,6 +95,8 @@ async fn on(backend: &impl Backend, command: ObjectCommand) -> Result<()> {
         ObjectCommand::Suspend { group, purge, timeout } => suspend::suspend(backend, &group, purge, &timeout).await,
         ObjectCommand::Resume { group, timeout } => suspend::resume(backend, &group, &timeout).await,
         ObjectCommand::Verify { group, repair } => verify::run(backend, &group, repair).await,
+        ObjectCommand::Drill(drill) => drill::run(backend, drill).await,
+        ObjectCommand::Restore(restore) => restore::run(backend, restore).await,
         ObjectCommand::Lost { plan, output } => lost::run(backend, &plan, output).await,
     }
 }

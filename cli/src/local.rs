@@ -26,7 +26,9 @@ pub async fn run(path: &Path, command: LocalCommand) -> Result<()> {
             let objects = manifests::read(&files)?;
             Local::open(path)?.apply(&objects).await?.iter().for_each(|line| say!("{line}"));
         }
-        LocalCommand::Delete { object, timeout } => Local::open(path)?.delete(object.named()?, &timeout).await?,
+        LocalCommand::Delete { object, timeout } => {
+            Local::open(path)?.delete_and_wait(object.named()?, &timeout).await?
+        }
         LocalCommand::Site(SiteCommand::Kill { site }) => {
             Local::open(path)?.kill_site(&site).await?;
             say!("site {site} is killed");
@@ -96,7 +98,7 @@ impl Local {
         Ok(serde_json::from_value(lines)?)
     }
 
-    async fn delete(&self, (kind, name): (KindName, String), timeout: &Span) -> Result<()> {
+    async fn delete_and_wait(&self, (kind, name): (KindName, String), timeout: &Span) -> Result<()> {
         let mut last = self.call(Request::Delete(kind, name.clone())).await?;
         let uid = last["metadata"]["uid"].clone();
         let gone = self.watch(kind, &name, timeout.duration(), |object| {
@@ -153,6 +155,14 @@ impl Backend for Local {
 
     async fn patch_spec(&self, kind: KindName, name: &str, patch: Value) -> Result<Value> {
         self.call(Request::Patch(kind, name.into(), patch)).await
+    }
+
+    async fn create(&self, _kind: KindName, object: Value) -> Result<()> {
+        self.call(Request::Apply(vec![object])).await.map(drop)
+    }
+
+    async fn delete(&self, kind: KindName, name: &str) -> Result<()> {
+        self.call(Request::Delete(kind, name.into())).await.map(drop)
     }
 
     async fn loss(&self, plan: &str) -> Result<Option<Loss>> {

@@ -80,6 +80,7 @@ async fn serve(role: Role, local: Option<PathBuf>) -> Result<()> {
                 () = stop => anyhow::bail!("it was stopped before its end"),
             }
         }
+        Role::Shadow(process) => gemel_shadow::serve(begin(process, "shadow")?, stop).await?,
         Role::Supervisor => {
             // Closing the terminal from which `up` ran must not end it. In the foreground this fails, as it should.
             let _ = rustix::process::setsid();
@@ -114,22 +115,28 @@ async fn bind(dir: &Dir, stop: impl Future<Output = ()>) -> Result<()> {
     }
 }
 
-/// Keeps one binder for each group.
+/// Keeps one binder for each group, and for each shadow.
 async fn follow_groups(dir: &Dir, current: watch::Sender<Vec<Binder>>) -> Result<()> {
     let mut follower = Follower::new(dir, BINDER)?;
     let mut by_uid = BTreeMap::<String, Binder>::new();
     loop {
-        let groups = follower.next().await?.groups;
-        let deleted = by_uid.extract_if(.., |uid, _| groups.values().all(|group| group.uid != *uid));
-        deleted.for_each(|(_, binder)| binder.abort());
-        for (name, group) in groups {
-            if let std::collections::btree_map::Entry::Vacant(vacant) = by_uid.entry(group.uid) {
+        let wiring = follower.next().await?;
+        let groups = wiring
+            .groups
+            .into_iter()
+            .map(|(name, group)| (group.uid, (name, group.sites.map(|site| site.address_for(BINDER)))));
+        let shadows =
+            wiring.shadows.into_iter().map(|(name, it)| (it.uid, (gemel_shadow::identity(&name), [it.address; 2])));
+        let wanted: BTreeMap<_, _> = groups.chain(shadows).collect();
+        by_uid.extract_if(.., |uid, _| !wanted.contains_key(uid)).for_each(|(_, binder)| binder.abort());
+        for (uid, (name, addresses)) in wanted {
+            if let std::collections::btree_map::Entry::Vacant(vacant) = by_uid.entry(uid) {
                 vacant.insert(Binder::start(gemel_binder::Config {
                     namespace: NAMESPACE.into(),
                     tls: Tls::follow(dir.credentials(BINDER, &name))?,
                     group: name,
                     node: LOCAL_NODE.into(),
-                    addresses: group.sites.map(|site| site.address_for(BINDER).to_string()),
+                    addresses: addresses.map(|address| address.to_string()),
                 }));
             }
         }

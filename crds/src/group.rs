@@ -1,7 +1,7 @@
 //! ConsistencyGroup.
 
 use crate::rules::{Bounds, LABEL_PATTERN, Rule, check_label, immutable};
-use crate::{Condition, Invalid, Kind, KindName, Quantity, Span, VolumeMode};
+use crate::{Condition, Invalid, Kind, KindName, Quantity, RestoreRequest, RestoreStatus, Span, VolumeMode};
 use gemel_control::{Epoch, Mode, Record, SecondaryLoss, Settings, Suspend, Verify, VerifyReport, WhenFull};
 use k8s_openapi::api::core::v1::ResourceRequirements;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
@@ -97,6 +97,9 @@ pub struct GroupSpec {
     /// Settles a swap that this group is in doubt about, without its plan. The plan's other groups may end elsewhere.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub force: Option<Force>,
+    /// Overwrites pairs with their shadows, once for each id. The result is in status.restore.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restore: Option<RestoreRequest>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -213,6 +216,9 @@ pub struct GroupStatus {
     /// The last spec.force that took effect.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub forced: Option<Force>,
+    /// The progress and result of spec.restore.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub restore: Option<RestoreStatus>,
     /// The record of epochs, which decides which copy may lead. Never edit it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub record: Option<Record>,
@@ -288,6 +294,7 @@ impl Kind for ConsistencyGroup {
         OFFLOAD_TIMEOUT.check_span(&spec.journal.offload_timeout)?;
         RESERVE.check_size(&spec.resync.reserve)?;
         spec.copy_rate_limit.iter().try_for_each(|limit| RATE_LIMIT.check_size(limit))?;
+        spec.restore.iter().try_for_each(RestoreRequest::validate)?;
         VERIFY_ID.check(spec.verify.as_ref().is_none_or(|verify| (1..=63).contains(&verify.id.chars().count())))
     }
 

@@ -14,12 +14,14 @@ mod pair;
 mod plan;
 mod rules;
 mod schema;
+mod shadow;
 mod source;
 mod structure;
 mod units;
 pub mod yaml;
 
 pub use condition::{AUTOMATIC, Condition, NO_ROOM, PROTECTED, READY, RESIZED, SETTLED, Truth};
+pub use gemel_control::shadow::{State as ShadowState, Together};
 pub use gemel_control::{ErrorLevel, MAX_PAIRS, Mode, SecondaryLoss, Suspend, Verify, VerifyReport, WhenFull};
 pub use gemel_structure::{Kind as StructureType, Phase as StructurePhase};
 pub use group::{ConsistencyGroup, Force, GroupPhase, GroupSpec, GroupStatus, Journal, Resync, Site};
@@ -31,8 +33,9 @@ pub use plan::{
     Attempt, Automatic, Blocker, Damage, Decision, GENERATED_ID_PREFIX, LastSwap, Member, Outcome, PlanPhase, PlanSpec,
     PlanStatus, Steps, StructureMember, SwapPlan, SwapRequest,
 };
-pub use rules::{Invalid, Reserved, is_label};
+pub use rules::{Invalid, is_label};
 pub use schema::{definitions, variants};
+pub use shadow::{RestorePhase, RestoreRequest, RestoreStatus, Shadow, ShadowStatus, SplitStatus};
 pub use source::Source;
 pub use structure::{
     Auth, ClientTls, DuplexedStructure, PASSWORD_KEY, StructureSite, StructureSpec, StructureStatus, StructureStorage,

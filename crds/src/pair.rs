@@ -1,8 +1,9 @@
 //! VolumePair.
 
-use crate::rules::{Bounds, LABEL_PATTERN, Rule, check_label, immutable, unsupported};
+use crate::rules::{Bounds, LABEL_PATTERN, Rule, check_label, immutable};
+use crate::shadow::{SHADOW_OR_SOURCE, STAYS_SHADOW, Shadow, ShadowStatus};
 use crate::source::{SAME_SOURCE, Source};
-use crate::{Condition, Invalid, Kind, KindName, NO_ROOM, Quantity, RESIZED, Reserved};
+use crate::{Condition, Invalid, Kind, KindName, NO_ROOM, Quantity, RESIZED};
 use gemel_control::ErrorLevel;
 use kube::CustomResource;
 use schemars::JsonSchema;
@@ -27,7 +28,6 @@ pub(crate) const NO_SHRINKING: Rule = Rule {
 };
 const SAME_MODE: Rule = immutable("spec.volumeMode cannot be changed");
 const SAME_FS: Rule = immutable("spec.fsType cannot be changed");
-const NO_SHADOW: Rule = unsupported("spec.shadow is not supported: this version has no shadow copies");
 
 /// The volume that the application sees.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -42,7 +42,7 @@ const NO_SHADOW: Rule = unsupported("spec.shadow is not supported: this version 
 #[kube(printcolumn(name = "Node", type_ = "string", json_path = ".status.attachment.node"))]
 #[kube(printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"))]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-#[schemars(extend("x-kubernetes-validations" = [XFS_SIZE.cel(), SAME_SOURCE.cel()]))]
+#[schemars(extend("x-kubernetes-validations" = [STAYS_SHADOW.cel(), SHADOW_OR_SOURCE.cel(), XFS_SIZE.cel(), SAME_SOURCE.cel()]))]
 pub struct PairSpec {
     /// The ConsistencyGroup in this namespace that copies the pair. Cannot be changed.
     #[schemars(length(max = 63), regex(pattern = LABEL_PATTERN))]
@@ -70,10 +70,9 @@ pub struct PairSpec {
     /// a Filesystem claim's files are copied. Can be removed, and not added or changed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub source: Option<Source>,
-    /// Reserved for shadow copies. This version refuses it.
+    /// Makes this a shadow: a second copy of another pair, inside one site.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schemars(extend("x-kubernetes-validations" = [NO_SHADOW.cel()]))]
-    pub shadow: Option<Reserved>,
+    pub shadow: Option<Shadow>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
@@ -102,7 +101,8 @@ pub enum ReclaimPolicy {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct PairStatus {
-    /// Simplex (not in its group yet), Pending (first copy), Duplex, Suspending, Suspended, Resync or Deleting.
+    /// Simplex (not in its group yet), Pending (first copy), Duplex, Suspending, Suspended, Resync or Deleting. A
+    /// shadow can also be SplitPending, Split or ReverseResync.
     #[serde(default)]
     pub phase: PairPhase,
     /// The generation of the spec that this describes.
@@ -132,6 +132,9 @@ pub struct PairStatus {
     /// The pair is being deleted and has left its group, so its backing volumes may be reclaimed.
     #[serde(default)]
     pub released: bool,
+    /// Present once a shadow has been admitted.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub shadow: Option<ShadowStatus>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -152,6 +155,9 @@ pub enum PairPhase {
     Suspended,
     Resync,
     Deleting,
+    SplitPending,
+    Split,
+    ReverseResync,
 }
 
 impl Kind for VolumePair {
@@ -164,7 +170,8 @@ impl Kind for VolumePair {
         let xfs = spec.volume_mode == VolumeMode::Filesystem && spec.fs_type == FsType::Xfs;
         XFS_SIZE.check(!xfs || spec.size.bytes() >= XFS_MIN_BYTES)?;
         spec.source.iter().try_for_each(Source::validate)?;
-        NO_SHADOW.check(spec.shadow.is_none())
+        SHADOW_OR_SOURCE.check(spec.shadow.is_none() || spec.source.is_none())?;
+        spec.shadow.iter().try_for_each(Shadow::validate)
     }
 
     fn validate_change(&self, old: &Self) -> Result<(), Invalid> {
@@ -172,6 +179,7 @@ impl Kind for VolumePair {
         let held = old.status.as_ref().and_then(|status| status.size_bytes).filter(|_| cramped);
         let (new, old) = (&self.spec, &old.spec);
         SAME_GROUP.check(new.group == old.group)?;
+        Shadow::validate_change(new.shadow.as_ref(), old.shadow.as_ref())?;
         NO_SHRINKING.check(held.map_or(new.size.bytes() >= old.size.bytes(), |held| new.size.block_bytes() >= held))?;
         SAME_SOURCE.check(new.source.is_none() || new.source == old.source)?;
         SAME_MODE.check(new.volume_mode == old.volume_mode)?;

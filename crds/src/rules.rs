@@ -1,10 +1,7 @@
 //! The kinds of rule that a field can have, each able to check a value and to state itself in CEL.
 
 use crate::{Quantity, Span};
-use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use std::borrow::Cow;
 
 /// A spec that breaks a rule. The message names the field.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -29,10 +26,6 @@ impl Rule {
 
 pub(crate) const fn immutable(message: &'static str) -> Rule {
     Rule { cel: "self == oldSelf", message }
-}
-
-pub(crate) const fn unsupported(message: &'static str) -> Rule {
-    Rule { cel: "false", message }
 }
 
 /// Inclusive bounds on a field, written as a user would write its value.
@@ -96,19 +89,4 @@ pub(crate) fn check_label(field: &str, name: &str) -> Result<(), Invalid> {
     Err(Invalid(format!(
         "{field} is {name:?}, but must be 1 to 63 lowercase letters, digits and '-', with no '-' at either end"
     )))
-}
-
-/// The value of a field that this version refuses. Left out of the schema, the API server would drop such a field
-/// without an error.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Reserved(Value);
-
-impl JsonSchema for Reserved {
-    fn schema_name() -> Cow<'static, str> {
-        "Reserved".into()
-    }
-
-    fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        json_schema!({ "type": "object", "x-kubernetes-preserve-unknown-fields": true })
-    }
 }

@@ -126,6 +126,27 @@ spec:
                 - Continue
                 - Block
                 type: string
+              restore:
+                description: Overwrites pairs with their shadows, once for each id. The result is in status.restore.
+                properties:
+                  id:
+                    description: The restore runs once for each id.
+                    maxLength: 63
+                    minLength: 1
+                    type: string
+                  shadows:
+                    description: Shadows at the active site that were split together. Each overwrites its source.
+                    items:
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                      type: string
+                    maxItems: 1024
+                    minItems: 1
+                    type: array
+                required:
+                - id
+                - shadows
+                type: object
               resync:
                 default:
                   reserve: 1Gi
@@ -426,6 +447,33 @@ spec:
                     - Sync
                     - Async
                     type: string
+                  restore:
+                    description: The restore in progress at the active site.
+                    properties:
+                      begun:
+                        description: The pairs may have been written, so the restore cannot be withdrawn.
+                        type: boolean
+                      id:
+                        description: The id of the request.
+                        type: string
+                      serial:
+                        description: The split that those shadows hold. If it is empty, only another restore can end this one.
+                        type: string
+                      shadows:
+                        additionalProperties:
+                          type: string
+                        description: By pair, the shadow that it is restored from.
+                        type: object
+                      since:
+                        description: The [`Record::moment`] at which it was made. It tells the restore from an earlier one of the same id.
+                        type: string
+                    required:
+                    - begun
+                    - id
+                    - serial
+                    - shadows
+                    - since
+                    type: object
                   revision:
                     description: Grows with every change. A replicator never goes back to a lower one.
                     format: int64
@@ -481,6 +529,33 @@ spec:
                     - plan
                     - planUid
                     type: object
+                  torn:
+                    description: A restore that a failover cut short. The standby may hold half of it, until it has been resynced.
+                    properties:
+                      begun:
+                        description: The pairs may have been written, so the restore cannot be withdrawn.
+                        type: boolean
+                      id:
+                        description: The id of the request.
+                        type: string
+                      serial:
+                        description: The split that those shadows hold. If it is empty, only another restore can end this one.
+                        type: string
+                      shadows:
+                        additionalProperties:
+                          type: string
+                        description: By pair, the shadow that it is restored from.
+                        type: object
+                      since:
+                        description: The [`Record::moment`] at which it was made. It tells the restore from an earlier one of the same id.
+                        type: string
+                    required:
+                    - begun
+                    - id
+                    - serial
+                    - shadows
+                    - since
+                    type: object
                 required:
                 - active
                 - epoch
@@ -494,6 +569,34 @@ spec:
                 items:
                   type: string
                 type: array
+              restore:
+                description: The progress and result of spec.restore.
+                properties:
+                  id:
+                    description: The id of the request.
+                    type: string
+                  message:
+                    description: What it waits for, or why it ended as it did.
+                    type: string
+                  phase:
+                    description: Running, Done, Refused (nothing was written) or Abandoned (the group failed over to the copy from before).
+                    enum:
+                    - Running
+                    - Done
+                    - Refused
+                    - Abandoned
+                    type: string
+                  recent:
+                    default: []
+                    description: The ids of recent requests, none of which will run again.
+                    items:
+                      type: string
+                    type: array
+                required:
+                - id
+                - message
+                - phase
+                type: object
               storageGenerations:
                 additionalProperties:
                   format: int64

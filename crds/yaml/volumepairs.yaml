@@ -78,12 +78,54 @@ spec:
                 - Delete
                 type: string
               shadow:
-                description: Reserved for shadow copies. This version refuses it.
+                description: 'Makes this a shadow: a second copy of another pair, inside one site.'
+                properties:
+                  of:
+                    description: 'The source: a pair of the same group, or one of its shadows at the same site. Cannot be changed.'
+                    maxLength: 63
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                    type: string
+                    x-kubernetes-validations:
+                    - message: spec.shadow.of cannot be changed
+                      rule: self == oldSelf
+                  site:
+                    description: The site whose copy of the source it follows, active or standby. Cannot be changed.
+                    maxLength: 63
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                    type: string
+                    x-kubernetes-validations:
+                    - message: spec.shadow.site cannot be changed
+                      rule: self == oldSelf
+                  state:
+                    default: Duplex
+                    description: Duplex follows the source, overwrites what was written while Split, and cannot be read. Split is a writable volume with a claim of its own. Suspended keeps one moment of the source, and is neither served nor tracked.
+                    enum:
+                    - Duplex
+                    - Split
+                    - Suspended
+                    type: string
+                  together:
+                    description: Splits it at the same sequence number as the other shadows of this group and site that name the same set.
+                    properties:
+                      count:
+                        description: How many members there are. None splits before all can.
+                        format: int64
+                        maximum: 1024.0
+                        minimum: 1.0
+                        type: integer
+                      name:
+                        description: The same in each member.
+                        maxLength: 63
+                        minLength: 1
+                        type: string
+                    required:
+                    - count
+                    - name
+                    type: object
+                required:
+                - of
+                - site
                 type: object
-                x-kubernetes-preserve-unknown-fields: true
-                x-kubernetes-validations:
-                - message: 'spec.shadow is not supported: this version has no shadow copies'
-                  rule: 'false'
               size:
                 description: The size of the volume, rounded up to a multiple of 4Ki. May be raised in use. A volume never shrinks.
                 pattern: ^[0-9]{1,18}(\.[0-9]{1,9})?([kMGTP]|[KMGTP]i)?$
@@ -123,6 +165,10 @@ spec:
             - size
             type: object
             x-kubernetes-validations:
+            - message: spec.shadow cannot be added or removed; make another pair
+              rule: has(self.shadow) == has(oldSelf.shadow)
+            - message: spec.shadow and spec.source exclude each other
+              rule: '!has(self.shadow) || !has(self.source)'
             - message: spec.size must be at least 300Mi when spec.fsType is xfs
               rule: 'self.volumeMode == ''Block'' || self.fsType != ''xfs'' || (type(self.size) == int ? self.size >= 314572800 : quantity(self.size).compareTo(quantity(''300Mi'')) >= 0)'
             - message: spec.source cannot be added or changed, only removed
@@ -210,7 +256,7 @@ spec:
                 type: integer
               phase:
                 default: Simplex
-                description: Simplex (not in its group yet), Pending (first copy), Duplex, Suspending, Suspended, Resync or Deleting.
+                description: Simplex (not in its group yet), Pending (first copy), Duplex, Suspending, Suspended, Resync or Deleting. A shadow can also be SplitPending, Split or ReverseResync.
                 enum:
                 - Simplex
                 - Pending
@@ -219,11 +265,43 @@ spec:
                 - Suspended
                 - Resync
                 - Deleting
+                - SplitPending
+                - Split
+                - ReverseResync
                 type: string
               released:
                 default: false
                 description: The pair is being deleted and has left its group, so its backing volumes may be reclaimed.
                 type: boolean
+              shadow:
+                description: Present once a shadow has been admitted.
+                properties:
+                  copiedBytes:
+                    default: 0
+                    description: What its last first copy, resync or reverse resync copied.
+                    format: int64
+                    minimum: 0.0
+                    type: integer
+                  split:
+                    description: The moment of the source that it holds, or began from.
+                    properties:
+                      sequence:
+                        description: The number of the source's last entry.
+                        format: int64
+                        minimum: 0.0
+                        type: integer
+                      serial:
+                        description: The same in all shadows that were split together.
+                        type: string
+                      time:
+                        description: The time of that entry.
+                        format: date-time
+                        type: string
+                    required:
+                    - sequence
+                    - serial
+                    type: object
+                type: object
               sizeBytes:
                 description: The size that the volume has at the active site.
                 format: int64

@@ -5,10 +5,12 @@ use serde_json::{Value, json};
 use std::thread::JoinHandle;
 
 const EXAMPLE: &str = "manifests/examples/bank.yaml";
-const POD: &str = "postgres-0";
+const PAIRS: [&str; 2] = ["data", "wal"];
 
 pub struct Bank<'a> {
     namespace: &'a Namespace<'a>,
+    /// What the names of its StatefulSet and its claims end in.
+    suffix: String,
 }
 
 impl<'a> Bank<'a> {
@@ -34,21 +36,41 @@ impl<'a> Bank<'a> {
     }
 
     fn start(namespace: &'a Namespace<'a>, zone: &str) -> Self {
-        let mut postgres = namespace.example("postgres.yaml");
-        let pod = &mut postgres["spec"]["template"]["spec"];
-        pod["containers"][0]["image"] = json!(manifest::IMAGE);
-        manifest::prefer(pod, "topology.kubernetes.io/zone", json!([zone]));
-        namespace.apply(&[postgres]);
-
-        let bank = Self { namespace };
+        let bank = Self::deploy(namespace, String::new(), zone);
         namespace.wait("consistencygroup/bank", "Protected");
-        namespace.wait(&format!("pod/{POD}"), "Ready");
+        namespace.wait(&format!("pod/{}", bank.pod()), "Ready");
         bank.client(&["pgbench", "--initialize", "--quiet"]).run();
         bank
     }
 
+    /// Starts another PostgreSQL on the claims of a drill.
+    pub fn open_on_shadows(namespace: &'a Namespace<'a>, drill: &str, zone: &str) -> Self {
+        let bank = Self::deploy(namespace, format!("-{drill}"), zone);
+        bank.wait_in(zone);
+        bank
+    }
+
+    fn deploy(namespace: &'a Namespace<'a>, suffix: String, zone: &str) -> Self {
+        let (mut postgres, name) = (namespace.example("postgres.yaml"), json!(format!("postgres{suffix}")));
+        for field in ["/metadata/name", "/spec/selector/matchLabels/app", "/spec/template/metadata/labels/app"] {
+            *postgres.pointer_mut(field).expect("the example has it") = name.clone();
+        }
+        let pod = &mut postgres["spec"]["template"]["spec"];
+        pod["containers"][0]["image"] = json!(manifest::IMAGE);
+        for (index, pair) in PAIRS.into_iter().enumerate() {
+            pod["volumes"][index]["persistentVolumeClaim"]["claimName"] = json!(format!("{pair}{suffix}"));
+        }
+        manifest::prefer(pod, "topology.kubernetes.io/zone", json!([zone]));
+        namespace.apply(&[postgres]);
+        Self { namespace, suffix }
+    }
+
+    fn pod(&self) -> String {
+        format!("postgres{}-0", self.suffix)
+    }
+
     fn client(&self, words: &[&str]) -> Program {
-        self.namespace.kubectl(&["exec", POD, "--", "env", "PGHOST=/tmp", "PGUSER=postgres"]).args(words)
+        self.namespace.kubectl(&["exec", &self.pod(), "--", "env", "PGHOST=/tmp", "PGUSER=postgres"]).args(words)
     }
 
     pub fn sql(&self, query: &str) -> Program {
@@ -62,13 +84,13 @@ impl<'a> Bank<'a> {
     }
 
     pub fn node(&self) -> String {
-        self.namespace.field(&format!("pod/{POD}"), ".spec.nodeName")
+        self.namespace.field(&format!("pod/{}", self.pod()), ".spec.nodeName")
     }
 
     /// Waits until PostgreSQL takes connections in `zone`.
     #[track_caller]
     pub fn wait_in(&self, zone: &str) {
-        self.namespace.wait_for_pod_on(POD, &self.namespace.cluster.zone(zone));
+        self.namespace.wait_for_pod_on(&self.pod(), &self.namespace.cluster.zone(zone));
         eventually("PostgreSQL to take connections", || self.sql("select 1").attempt());
     }
 
@@ -84,7 +106,7 @@ impl<'a> Bank<'a> {
     pub fn load(&self) -> Load<'_> {
         let script = "echo $$ >/tmp/pgbench.pid; exec pgbench --no-vacuum --client 4 --rate 200 --time 900";
         let pgbench = self.client(&["sh", "-c", script]).limit_seconds(960);
-        let (before, life) = (self.transactions(), self.namespace.life(POD));
+        let (before, life) = (self.transactions(), self.namespace.life(&self.pod()));
         let load = Load { bank: self, before, life, pgbench: Some(std::thread::spawn(|| pgbench.attempt())) };
         load.goes_on();
         load
@@ -92,11 +114,25 @@ impl<'a> Bank<'a> {
 
     /// Stops PostgreSQL and starts it on newly staged volumes, so that it reads what the active site stores.
     pub fn restart(&self) {
-        self.namespace.kubectl(&["scale", "statefulset/postgres", "--replicas=0"]).run();
-        self.namespace.wait_until_detached("data");
-        self.namespace.wait_until_detached("wal");
-        self.namespace.kubectl(&["scale", "statefulset/postgres", "--replicas=1"]).run();
-        self.namespace.wait(&format!("pod/{POD}"), "Ready");
+        self.restart_after(|| {});
+    }
+
+    pub fn restart_after(&self, meanwhile: impl FnOnce()) {
+        self.stop();
+        meanwhile();
+        self.scale(1);
+        self.namespace.wait(&format!("pod/{}", self.pod()), "Ready");
+    }
+
+    /// Returns once its volumes are detached.
+    pub fn stop(&self) {
+        self.scale(0);
+        PAIRS.iter().for_each(|pair| self.namespace.wait_until_detached(&format!("{pair}{}", self.suffix)));
+    }
+
+    fn scale(&self, replicas: u8) {
+        let set = format!("statefulset/postgres{}", self.suffix);
+        self.namespace.kubectl(&["scale", &set, &format!("--replicas={replicas}")]).run();
     }
 
     /// Checks every table and index, and that the balances add up. Returns the count of transactions.
@@ -145,7 +181,7 @@ impl Load<'_> {
             figure.unwrap_or_else(|| panic!("no {label:?} in {report}"))
         };
         assert_eq!(figure("number of failed transactions: "), 0, "{report}");
-        assert_eq!(self.bank.namespace.life(POD), self.life, "PostgreSQL was restarted");
+        assert_eq!(self.bank.namespace.life(&self.bank.pod()), self.life, "PostgreSQL was restarted");
         self.before + figure("number of transactions actually processed: ")
     }
 
@@ -153,7 +189,11 @@ impl Load<'_> {
         let pgbench = self.pgbench.take().ok_or("pgbench was stopped before")?;
         if !pgbench.is_finished() {
             // pgbench takes this signal for the end of its time, and prints its report.
-            self.bank.namespace.shell(POD, "kill -ALRM $(</tmp/pgbench.pid)").limit_seconds(20).attempt()?;
+            self.bank
+                .namespace
+                .shell(&self.bank.pod(), "kill -ALRM $(</tmp/pgbench.pid)")
+                .limit_seconds(20)
+                .attempt()?;
             let deadline = std::time::Instant::now() + crate::wait::PATIENCE;
             while !pgbench.is_finished() {
                 ensure(std::time::Instant::now() < deadline, "pgbench hangs")?;

@@ -53,6 +53,8 @@ pub struct Surroundings {
     pub sites: BTreeMap<String, Obstacle>,
     /// By pair, why it cannot be used. Such a pair is not Ready, and does not join the group if it has not yet.
     pub pairs: BTreeMap<String, Obstacle>,
+    /// Each shadow's `host:port`, by name. Why one cannot run is in `pairs`.
+    pub shadows: BTreeMap<String, String>,
     /// Nodes whose attachments are to be fenced.
     pub lost_nodes: BTreeSet<String>,
     /// Sites whose replicator the driver is restarting or stopping, and that are not failed over from meanwhile.
@@ -142,6 +144,9 @@ pub trait Driver: Send + Sync + 'static {
 
     /// Shows the driver the latest reports of the replicators that answer, after each poll. Must not block.
     fn observe(&self, _group: &Key, _reports: &[Report]) {}
+
+    /// The same for the replicator that keeps a shadow's own volume.
+    fn observe_shadow(&self, _shadow: &Key, _report: Option<&Report>) {}
 
     /// The same for the facilities of a structure.
     fn observe_structure(&self, _structure: &Key, _reports: &[gemel_structure::Report]) {}

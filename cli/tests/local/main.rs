@@ -17,12 +17,16 @@ mod pairs;
 mod processes;
 mod random;
 mod refusals;
+mod restores;
 #[allow(dead_code, reason = "other tests use the rest")]
 #[path = "../harness/scene.rs"]
 mod scene;
 #[allow(dead_code, reason = "other tests use the rest")]
 #[path = "../harness/script.rs"]
 mod script;
+#[path = "../harness/shadowed.rs"]
+mod shadowed;
+mod shadows;
 mod steps;
 mod structures;
 mod suspend;

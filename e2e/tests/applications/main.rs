@@ -9,5 +9,6 @@ mod operator;
 mod policies;
 mod postgres;
 mod refusals;
+mod shadows;
 mod structures;
 mod volumes;

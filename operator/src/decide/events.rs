@@ -2,8 +2,8 @@
 
 use crate::Event;
 use gemel_crds::{
-    AUTOMATIC, ConsistencyGroup, DuplexedStructure, Kind, Outcome, PROTECTED, READY, RESIZED, SwapPlan, Truth,
-    VolumePair,
+    AUTOMATIC, ConsistencyGroup, DuplexedStructure, Kind, Outcome, PROTECTED, READY, RESIZED, RestorePhase, SwapPlan,
+    Truth, VolumePair,
 };
 
 fn event(warning: bool, reason: impl Into<String>, message: impl Into<String>) -> Event {
@@ -26,6 +26,15 @@ pub fn of_group(old: &ConsistencyGroup, new: &ConsistencyGroup) -> Vec<Event> {
     }
     let swapping = new.status.as_ref().is_some_and(|status| status.phase == gemel_crds::GroupPhase::Swapping);
     events.extend(turned(old, new).filter(|_| !swapping));
+    let [before, after] = [old, new].map(|group| group.status.as_ref()?.restore.as_ref());
+    if let Some(told) = after.filter(|new| before.is_none_or(|old| (&old.id, old.phase) != (&new.id, new.phase))) {
+        let warning = matches!(told.phase, RestorePhase::Refused | RestorePhase::Abandoned);
+        events.push(event(
+            warning,
+            format!("Restore{:?}", told.phase),
+            format!("request {}: {}", told.id, told.message),
+        ));
+    }
     let [before, after] = [old, new].map(|group| group.status.as_ref()?.verify.as_ref().filter(|verify| verify.done));
     match after.filter(|_| before != after).map(|verify| verify.differing_bytes) {
         Some(0) => events.push(event(false, "CopiesMatch", "the copies match")),

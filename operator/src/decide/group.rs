@@ -94,7 +94,10 @@ fn ready(seen: Seen, record: &Record, swapping: bool) -> Verdict {
     let Some(active) = seen.reports.of(site) else { return Err(seen.silence(site)) };
     let spec = &seen.group.spec;
     // A stale mark does not lift the hold: a site that was promoted has one, and waits for its standby all the same.
-    let blocks = spec.on_secondary_loss == SecondaryLoss::Block && record.mode == Mode::Sync && spec.suspend.is_none();
+    let blocks = spec.on_secondary_loss == SecondaryLoss::Block
+        && record.mode == Mode::Sync
+        && spec.suspend.is_none()
+        && record.restore.is_none();
     match (active.idle, &active.fault) {
         // The pause of a planned swap is no outage.
         _ if swapping && seen.group.holds(READY) => serves,

@@ -11,7 +11,9 @@ pub mod loss;
 pub mod member;
 pub mod pair;
 pub mod plan;
+pub mod restore;
 pub mod roster;
+pub mod shadow;
 pub mod structure;
 mod swap;
 #[cfg(test)]

@@ -4,7 +4,7 @@ use super::conditions::{Verdict, condition};
 use super::roster::Standing;
 use super::{Now, Seen};
 use crate::Obstacle;
-use gemel_control::{Cramped, Fitness, Link, MAX_PAIRS, Unprotected, VolumeReport, may_grow};
+use gemel_control::{Cramped, Fitness, Link, MAX_PAIRS, Restore, Unprotected, VolumeReport, may_grow};
 use gemel_crds::{Attachment, Kind, NO_ROOM, PairPhase, PairStatus, READY, RESIZED, Truth, VolumePair};
 
 /// How long a group must have been out of service before a deleted pair is let go without the active site's word.
@@ -90,6 +90,12 @@ fn resized(name: &str, pair: &VolumePair, size_bytes: u64, seen: Seen) -> Verdic
 fn serves(pair: &VolumePair, volume: Option<&VolumeReport>, seen: Seen) -> Verdict {
     if let Some(obstacle) = pair.metadata.name.as_ref().and_then(|name| seen.around.pairs.get(name)) {
         return Err(obstacle.clone());
+    }
+    let records = seen.record().into_iter().chain(seen.active().and_then(|active| active.record.as_ref()));
+    let restores =
+        |restore: &&Restore| pair.metadata.name.as_ref().is_some_and(|name| restore.shadows.contains_key(name));
+    if let Some(restore) = records.flat_map(|record| &record.restore).find(restores) {
+        return Err(Obstacle::new("Restoring", format!("it cannot be attached until restore {} ends", restore.id)));
     }
     // The message does not name the site, so that a swap changes no pair.
     let group = &pair.spec.group;

@@ -243,7 +243,9 @@ fn enlist(name: &str, seen: Seen, leave: Leave) -> Result<Member, Hindrance> {
     let Some(record) = seen.record() else {
         return Err(Hindrance { may_pass: true, ..lasting("GroupPending", format!("group {name} has not started")) });
     };
-    let failover = record.needs_failover(seen.reports);
+    // The standby has the data from before a restore, and is the way out of one that cannot end.
+    let abandons = allow_data_loss && record.restore.as_ref().is_some_and(|restore| restore.begun);
+    let failover = abandons || record.needs_failover(seen.reports);
     let trial = Mark { failover, allow_data_loss, max_loss_millis, ..Mark::default() };
     let refusal = match record.mark(trial, seen.max_lag_millis(), seen.reports) {
         Ok(_) if !failover && seen.group.spec.suspend.is_some() => Unprotected::Suspending.into(),

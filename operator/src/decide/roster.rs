@@ -2,7 +2,7 @@
 
 use super::Seen;
 use crate::Obstacle;
-use gemel_control::{MAX_PAIRS, Orders, VolumeOrder, Withheld, may_add, may_grow};
+use gemel_control::{MAX_PAIRS, Orders, Settings, Suspend, VolumeOrder, Withheld, may_add, may_grow};
 use gemel_crds::{Kind, PROTECTED, PairPhase, Truth, VolumePair};
 use std::collections::BTreeMap;
 
@@ -86,10 +86,12 @@ impl<'a> Roster<'a> {
         });
         // A finished comparison is withdrawn, or the next standby would run it again.
         let finished = status.verify.as_ref().filter(|report| report.done).map(|report| &report.id);
+        let suspend = spec.suspend.or(record.restore.as_ref().map(|_| Suspend::Drain));
         Some(Orders {
             record: record.clone(),
             quiesce: quiesce && record.swap.is_some(),
-            settings: spec.settings(),
+            settings: Settings { suspend, ..spec.settings() },
+            reserved: record.reserved(),
             volumes: volumes.collect(),
             remove: status.removing.clone(),
             fence: fence.collect(),

@@ -3,6 +3,7 @@
 use super::caller::Heard;
 use super::jobs::{self, StoredLoss, Written};
 use super::pairs::Backlog;
+use super::shadows::Shadows;
 use super::site::Sites;
 use super::structures::{Structures, structures_of};
 use crate::decide::{Progress, events};
@@ -61,6 +62,7 @@ pub struct Plan {
 pub enum Done {
     Group(Box<(ConsistencyGroup, Written<ConsistencyGroup>)>),
     Pair(Box<(VolumePair, Written<VolumePair>)>),
+    Shadow(Box<(VolumePair, Written<VolumePair>)>),
     Structure(Box<(DuplexedStructure, Written<DuplexedStructure>)>),
     Plan(Box<(SwapPlan, Written<SwapPlan>)>),
     Loss(Box<SwapPlan>, StoredLoss),
@@ -76,6 +78,7 @@ pub struct Namespace<D> {
     pub surroundings: BTreeMap<String, Surroundings>,
     /// By group, then by name.
     pub pairs: BTreeMap<String, BTreeMap<String, Tracked<VolumePair>>>,
+    pub shadows: Shadows,
     pub structures: Structures,
     pub plans: BTreeMap<String, Plan>,
     /// The names of the groups, existing or not, to decide on again.
@@ -101,6 +104,7 @@ impl<D: Driver> Namespace<D> {
             groups: BTreeMap::new(),
             surroundings: BTreeMap::new(),
             pairs: BTreeMap::new(),
+            shadows: Shadows::new(),
             structures: Structures::new(),
             plans: BTreeMap::new(),
             touched: BTreeSet::new(),
@@ -122,6 +126,7 @@ impl<D: Driver> Namespace<D> {
                 },
                 Some(heard) = answers.recv() => self.hear(heard),
                 Some(answer) = self.structures.answers.recv() => self.hear_facility(answer),
+                Some(answer) = self.shadows.answers.recv() => self.hear_shadow(answer),
                 Some(done) = self.jobs.join_next() => self.finish(done.expect("jobs do not panic")),
                 _ = tick.tick() => self.touch_all(),
             }
@@ -135,6 +140,9 @@ impl<D: Driver> Namespace<D> {
             for _ in 0..self.structures.answers.len() {
                 self.structures.answers.try_recv().into_iter().for_each(|answer| self.hear_facility(answer));
             }
+            for _ in 0..self.shadows.answers.len() {
+                self.shadows.answers.try_recv().into_iter().for_each(|answer| self.hear_shadow(answer));
+            }
             while let Some(done) = self.jobs.try_join_next() {
                 self.finish(done.expect("jobs do not panic"));
             }
@@ -147,6 +155,7 @@ impl<D: Driver> Namespace<D> {
     fn touch_all(&mut self) {
         let planned = self.plans.values().flat_map(|plan| groups_of(&plan.stored.object));
         self.touched.extend(self.groups.keys().chain(self.pairs.keys()).chain(planned).cloned());
+        self.touched.extend(self.shadows.known.values().map(|shadow| shadow.stored.object.spec.group.clone()));
         let planned = self.plans.values().flat_map(|plan| structures_of(&plan.stored.object));
         self.structures.touched.extend(self.structures.known.keys().chain(planned).cloned());
     }
@@ -170,7 +179,10 @@ impl<D: Driver> Namespace<D> {
                         self.backlog.doubt(&name);
                         self.surroundings.remove(&name);
                     }
-                    KindName::VolumePair => self.forget_pair(&name),
+                    KindName::VolumePair => {
+                        self.forget_pair(&name);
+                        self.forget_shadow(&name);
+                    }
                     KindName::DuplexedStructure => self.structures.forget(&name),
                     KindName::SwapPlan => drop(self.plans.remove(&name)),
                 }
@@ -224,6 +236,14 @@ impl<D: Driver> Namespace<D> {
 
     fn put_pair(&mut self, pair: VolumePair) {
         let (name, group) = (pair.name_any(), pair.spec.group.clone());
+        if pair.spec.shadow.is_some() {
+            if !self.shadows.known.contains_key(&name) {
+                self.forget_pair(&name);
+            }
+            self.touched.insert(group);
+            return self.shadows.put(pair);
+        }
+        self.forget_shadow(&name);
         match self.pairs.get_mut(&group).and_then(|pairs| pairs.get_mut(&name)).filter(|stored| stored.is(&pair)) {
             Some(stored) if stored.is_newer_than(&pair) || stored.object == pair => return,
             Some(stored) => stored.object = pair,
@@ -306,6 +326,14 @@ impl<D: Driver> Namespace<D> {
                 if self.backlog.end_write(group) {
                     self.touched.insert(group.clone());
                 }
+            }
+            Done::Shadow(done) => {
+                let (old, written) = *done;
+                let stored = self.shadows.known.get_mut(&old.name_any()).map(|known| &mut known.stored);
+                if let Some(new) = conclude(stored, &old, written, events::of_pair, &self.driver, &mut self.jobs) {
+                    self.shadows.put(new);
+                }
+                self.touched.insert(old.spec.group);
             }
             Done::Structure(done) => {
                 let (old, written) = *done;

@@ -35,6 +35,7 @@ impl<D: Driver> Namespace<D> {
         }
         structures.iter().for_each(|name| self.step_structure(name, now));
         for name in touched {
+            self.step_shadows(&name, now);
             if self.groups.contains_key(&name) {
                 self.step_group(&name, callers, now);
             } else {
@@ -125,7 +126,8 @@ impl<D: Driver> Namespace<D> {
         let orders = roster.orders(seen, quiesce || member::forcing(group).is_some_and(|force| force.commit));
         let swapping = member::in_swap(group, &plans);
 
-        let status = decide::group::status(seen, &roster, &plans, now);
+        let mut status = decide::group::status(seen, &roster, &plans, now);
+        decide::restore::step(seen, &self.shadows.of(name), &mut status);
         let wait = pace::group(group.status.as_ref(), &status, D::HEARTBEAT);
         // Pairs follow their group's stored status, and stand still in a swap so that its cost is not per pair.
         if seen.fresh && !swapping && wait != Some(Duration::ZERO) {

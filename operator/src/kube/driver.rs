@@ -86,6 +86,14 @@ impl Driver for Cluster {
         self.reports().insert(group.clone(), reports.into());
     }
 
+    fn observe_shadow(&self, shadow: &Key, report: Option<&Report>) {
+        let key = Key::new(&shadow.namespace, gemel_shadow::identity(&shadow.name));
+        match report {
+            Some(report) => self.reports().insert(key, [report.clone()].into()),
+            None => self.reports().remove(&key),
+        };
+    }
+
     fn observe_structure(&self, structure: &Key, reports: &[gemel_structure::Report]) {
         self.facilities().insert(structure.clone(), reports.into());
     }

@@ -75,7 +75,16 @@ pub fn replicator(group: &str, site: &str) -> String {
 }
 
 pub fn address(domain: &str, namespace: &str, group: &str, site: &str) -> String {
-    format!("{}.{namespace}.{domain}:{PORT}", replicator(group, site))
+    service_address(domain, namespace, &replicator(group, site))
+}
+
+pub fn service_address(domain: &str, namespace: &str, service: &str) -> String {
+    format!("{service}.{namespace}.{domain}:{PORT}")
+}
+
+/// The pod, the Service and the claim that holds the volume.
+pub fn shadow(group: &str, site: &str, shadow: &str) -> String {
+    compose(&[group, site, "shadow", shadow])
 }
 
 /// The domain of the cluster's Services, from a pod's resolv.conf.

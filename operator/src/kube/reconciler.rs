@@ -133,17 +133,21 @@ impl Reconciler {
             members.entry(&pair.spec.group).or_default().insert(pair.name(), pair);
         }
         let (mut news, mut memories) = (Vec::new(), std::mem::take(&mut self.memories));
-        for (name, pairs) in members {
+        for (name, mut pairs) in members {
             let group = match groups.get(name).map(|stored| stored.valid()) {
                 Some(None) => continue,
                 stored => stored.flatten(),
             };
             let key = Key::new(namespace, name);
             let reports = cluster.reports().get(&key).cloned().unwrap_or_default();
+            let shadows = pairs.extract_if(.., |_, pair| pair.spec.shadow.is_some());
+            let heard = |name| cluster.reports().get(&Key::new(namespace, gemel_shadow::identity(name))).cloned();
+            let shadows: Vec<_> = shadows.map(|(name, pair)| (name, pair, heard(name).unwrap_or_default())).collect();
             let view = View {
                 scope: Scope { name, ..scope },
                 group,
                 pairs,
+                shadows: shadows.iter().map(|(name, pair, heard)| (*name, (*pair, heard.first()))).collect(),
                 reports: Reports(&reports),
                 drivers: &drivers,
                 classes: &classes,
@@ -155,7 +159,7 @@ impl Reconciler {
             self.memories.insert(uid.into(), memory);
             for task in tasks {
                 let about = match &task.subject {
-                    Subject::Pair(pair) => view.pairs.get(pair.as_str()).map(|pair| pair.object_ref(&())),
+                    Subject::Pair(pair) => view.pair(pair).map(|pair| pair.object_ref(&())),
                     _ => group.map(|group| group.object_ref(&())),
                 };
                 let Some(job) = Job::new(task, about) else { continue };

@@ -100,6 +100,7 @@ pub fn check_together<'a>(objects: impl Iterator<Item = &'a Object>) -> Result<(
     let (mut owners, mut leaving) = (BTreeMap::new(), Vec::new());
     for object in objects {
         match object {
+            Object::Pair(pair) if pair.spec.shadow.is_some() => {}
             Object::Pair(pair) => {
                 *pairs.entry(&pair.spec.group).or_default() += 1;
                 owners.insert(object.name(), &pair.spec.group);

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `gemel.json` | the version of this layout |
 //! | `objects/` | each object with its record, loss reports, and the removals that deleted groups still owe |
-//! | `sites/SITE/` | `volumes/PAIR.img`, `journals/GROUP/` and `structures/STRUCTURE/` |
+//! | `sites/SITE/` | `volumes/PAIR.img`, `journals/GROUP/`, `shadows/SHADOW/` and `structures/STRUCTURE/` |
 //! | `secrets/NAME/` | what a Secret would hold, with a file for each key |
 //! | `run/` | pid files, sockets, ports and certificates, which last until `down` |
 //! | `logs/` | one log for each process |
@@ -119,6 +119,10 @@ impl Dir {
 
     pub(super) fn journal(&self, site: &str, group: &str) -> PathBuf {
         self.0.join(format!("sites/{site}/journals/{group}"))
+    }
+
+    pub(super) fn shadow(&self, site: &str, shadow: &str) -> PathBuf {
+        self.0.join(format!("sites/{site}/shadows/{shadow}"))
     }
 
     pub(super) fn structure_log(&self, site: &str, structure: &str) -> PathBuf {

@@ -21,6 +21,7 @@ mod dir;
 mod link;
 mod process;
 mod rpc;
+mod shadows;
 mod store;
 mod structures;
 mod supervisor;

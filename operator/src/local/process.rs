@@ -83,7 +83,7 @@ pub(super) async fn end(dir: &Dir, names: &[String], signal: Signal) -> Result<(
 pub(super) async fn stop_children(dir: &Dir, active: &[String]) -> Result<(), Error> {
     let stages: [&dyn Fn(&String) -> bool; 4] = [
         &|name| name == BINDER || name.starts_with(CONNECTOR),
-        &|name| active.contains(name),
+        &|name| active.contains(name) || name.starts_with(super::shadows::SHADOW),
         &|name| name != LINK,
         &|_| true,
     ];

@@ -4,10 +4,12 @@
 //! supervisor shows no condition that it has not seen for itself.
 
 use super::children::replicator_name;
-use super::{Dir, Error, admission, at, dir, rpc, structures};
+use super::{Dir, Error, Wiring, admission, at, dir, rpc, structures};
 use crate::{Driver, Event, Key, StoreError};
 use gemel_control::Report;
-use gemel_crds::{ConsistencyGroup, DuplexedStructure, Kind, KindName, Loss, Object, ReclaimPolicy, SwapPlan};
+use gemel_crds::{
+    ConsistencyGroup, DuplexedStructure, Kind, KindName, Loss, Object, ReclaimPolicy, SwapPlan, VolumePair,
+};
 use k8s_openapi::api::core::v1::ObjectReference;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -29,6 +31,7 @@ pub struct Store {
 struct Objects {
     by_name: BTreeMap<Name, Object>,
     deleting: BTreeSet<Name>,
+    shadows: BTreeSet<Name>,
     version: u64,
 }
 
@@ -41,7 +44,7 @@ struct Remains {
 }
 
 fn durable(object: &Object) -> Value {
-    const DECIDED: [&str; 11] = [
+    const DECIDED: &[&str] = &[
         "record",
         "recentRequests",
         "removing",
@@ -53,6 +56,8 @@ fn durable(object: &Object) -> Value {
         "forced",
         "damage",
         "lossId",
+        "shadow",
+        "restore",
     ];
     let mut value = json!(object);
     value["metadata"].as_object_mut().map(|metadata| metadata.remove("resourceVersion"));
@@ -130,6 +135,18 @@ impl Store {
             _ => None,
         };
         self.list(KindName::DuplexedStructure).into_iter().filter_map(live).collect()
+    }
+
+    /// Those whose processes should be running.
+    pub fn shadows(&self) -> Vec<VolumePair> {
+        let objects = self.lock();
+        let has_group =
+            |pair: &VolumePair| objects.by_name.contains_key(&(KindName::ConsistencyGroup, pair.spec.group.clone()));
+        let running = |name| match objects.by_name.get(name)? {
+            Object::Pair(pair) if pair.running_shadow().is_some() && has_group(pair) => Some((**pair).clone()),
+            _ => None,
+        };
+        objects.shadows.iter().filter_map(running).collect()
     }
 
     pub fn active_replicators(&self) -> Vec<String> {
@@ -223,10 +240,13 @@ impl Store {
         self.put(&mut objects, kind, next)
     }
 
-    /// Removes one object whose deletion has nothing left to wait for, if there is one.
-    pub fn purge(&self) -> Result<Option<Name>, Error> {
+    /// Removes one object whose deletion has nothing left to wait for, if there is one. A shadow also waits until it
+    /// is out of the `wiring`, so that its process has ended before its files go.
+    pub fn purge(&self, wiring: &Wiring) -> Result<Option<Name>, Error> {
         let mut objects = self.lock();
-        let mut deleting = objects.deleting.iter().filter_map(|name| objects.by_name.get_key_value(name));
+        let runs = |(kind, name): &&Name| *kind == KindName::VolumePair && wiring.shadows.contains_key(name);
+        let mut deleting =
+            objects.deleting.iter().filter(|name| !runs(name)).filter_map(|name| objects.by_name.get_key_value(name));
         let Some((name, object)) = deleting.find(|(_, object)| objects.may_go(object)) else { return Ok(None) };
         let name = name.clone();
         block_in_place(|| {
@@ -235,6 +255,7 @@ impl Store {
         })?;
         objects.by_name.remove(&name);
         objects.deleting.remove(&name);
+        objects.shadows.remove(&name);
         Ok(Some(name))
     }
 
@@ -254,6 +275,10 @@ impl Store {
                 self.reports.lock().unwrap_or_else(PoisonError::into_inner).remove(&name);
                 dir::replace(&self.dir.remains(&name), &remains_of(group))
             }
+            Object::Pair(pair) if let Some(shadow) = &pair.spec.shadow => match pair.spec.reclaim_policy {
+                ReclaimPolicy::Retain => Ok(()),
+                ReclaimPolicy::Delete => dir::remove_folder(&self.dir.shadow(&shadow.site, &name)),
+            },
             Object::Pair(pair) => {
                 let path = self.dir.remains(&pair.spec.group);
                 let sites = match objects.by_name.get(&(KindName::ConsistencyGroup, pair.spec.group.clone())) {
@@ -288,6 +313,9 @@ impl Objects {
         let name = (object.kind(), object.name());
         if object.metadata().deletion_timestamp.is_some() {
             self.deleting.insert(name.clone());
+        }
+        if matches!(&object, Object::Pair(pair) if pair.spec.shadow.is_some()) {
+            self.shadows.insert(name.clone());
         }
         self.by_name.insert(name, object.clone());
         object

@@ -4,7 +4,7 @@ use super::children::{self, Children, replicator_name};
 use super::credentials::{self, Credentials};
 use super::rpc::{self, Answer, Request};
 use super::{
-    BINDER, Dir, Error, LINK, NAMESPACE, OPERATOR, PidFile, SUPERVISOR, Wiring, link, process, store::Store,
+    BINDER, Dir, Error, LINK, NAMESPACE, OPERATOR, PidFile, SUPERVISOR, Wiring, link, process, shadows, store::Store,
     structures, wiring::CONNECTOR, wiring::RELAY_ALL,
 };
 use crate::{Change, Key, Obstacle, StructureSurroundings, Surroundings, engine};
@@ -215,9 +215,15 @@ impl Supervisor {
         }
         let structures = self.store.structures();
         structures::wire(&self.dir, &mut self.wiring, &mut self.credentials, &structures)?;
+        let shadows = self.store.shadows();
+        for shadow in &shadows {
+            self.credentials.certify(credentials::GROUP, &gemel_shadow::identity(&shadow.name_any()))?;
+        }
+        self.wiring.fit_shadows(&shadows)?;
         self.wiring.publish(&self.dir, &[LINK, BINDER]).await?;
         let mut recipes = children::recipes(&self.dir, &self.wiring, &groups)?;
         recipes.extend(structures::recipes(&self.dir, &self.wiring, &structures)?);
+        recipes.extend(shadows::recipes(&self.dir, &self.wiring, &shadows)?);
         self.structures = structures.into_iter().map(|structure| (structure, None)).collect();
         let kept = self.children.keep(recipes, signal).await;
         self.describe().await;
@@ -228,10 +234,15 @@ impl Supervisor {
         if let Err(error) = self.credentials.tend() {
             warn!("cannot renew the certificates: {error}");
         }
+        if !self.wiring.has_shadows(&self.store.shadows())
+            && let Err(error) = self.rewire(Signal::TERM).await
+        {
+            warn!("{error}");
+        }
         self.children.tend();
         self.describe().await;
         loop {
-            match self.store.purge() {
+            match self.store.purge(&self.wiring) {
                 Ok(None) => return,
                 Ok(Some((kind, name))) => {
                     self.tell(Change::Gone(kind, Key::new(NAMESPACE, name))).await;
@@ -282,6 +293,7 @@ impl Supervisor {
                 around.addresses.insert(name.clone(), site.address_for(OPERATOR).to_string());
                 around.sites.extend(self.children.obstacle(&process).map(|obstacle| (name.clone(), obstacle)));
             }
+            shadows::surround(group, &self.wiring, &self.children, &mut around);
             if self.told.get(group) != Some(&around) {
                 self.tell(Change::Surroundings(Key::new(NAMESPACE, group), around.clone())).await;
                 self.told.insert(group.clone(), around);

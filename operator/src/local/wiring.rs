@@ -2,7 +2,7 @@
 
 use super::{BINDER, Dir, Error, OPERATOR, at, dir};
 use crate::{Obstacle, SITE_DOWN};
-use gemel_crds::DuplexedStructure;
+use gemel_crds::{DuplexedStructure, VolumePair};
 use kube::ResourceExt;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet, btree_map::Entry};
@@ -25,6 +25,8 @@ pub struct Wiring {
     pub groups: BTreeMap<String, Group>,
     #[serde(default)]
     pub structures: BTreeMap<String, Structure>,
+    #[serde(default)]
+    pub shadows: BTreeMap<String, Shadow>,
     pub killed_sites: BTreeSet<String>,
     pub link: Link,
 }
@@ -41,6 +43,14 @@ pub struct Structure {
     pub sites: [Site; 2],
     /// Where each connector takes clients.
     pub connectors: Vec<SocketAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Shadow {
+    pub uid: String,
+    pub group: String,
+    pub site: String,
+    pub address: SocketAddr,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -107,12 +117,28 @@ impl Wiring {
     fn ports(&self) -> Ports {
         let sites = self.site_pairs().flatten();
         let sites = sites.flat_map(|site| site.detours.values().copied().chain([site.address, site.relay]));
+        let sites = sites.chain(self.shadows.values().map(|shadow| shadow.address));
         Ports(sites.chain(self.structures.values().flat_map(|structure| structure.connectors.clone())).collect())
     }
 
     pub(super) fn add(&mut self, group: &str, uid: &str, sites: [&str; 2]) -> Result<(), Error> {
         let sites = self.ports().for_sites(sites, BINDER)?;
         self.groups.insert(group.into(), Group { uid: uid.into(), sites });
+        Ok(())
+    }
+
+    /// Whether it has exactly these shadows, which are in the order of their names.
+    pub(super) fn has_shadows(&self, shadows: &[VolumePair]) -> bool {
+        self.shadows.values().map(|wired| Some(&wired.uid)).eq(shadows.iter().map(|pair| pair.metadata.uid.as_ref()))
+    }
+
+    pub(super) fn fit_shadows(&mut self, shadows: &[VolumePair]) -> Result<(), Error> {
+        let (mut ports, mut old) = (self.ports(), std::mem::take(&mut self.shadows));
+        for (pair, spec) in shadows.iter().filter_map(|pair| Some((pair, pair.spec.shadow.as_ref()?))) {
+            let address = old.remove(&pair.name_any()).map_or_else(|| ports.free(), |old| Ok(old.address))?;
+            let (uid, group, site) = (pair.uid().unwrap_or_default(), pair.spec.group.clone(), spec.site.clone());
+            self.shadows.insert(pair.name_any(), Shadow { uid, group, site, address });
+        }
         Ok(())
     }
 

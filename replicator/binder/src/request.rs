@@ -35,7 +35,7 @@ pub enum Reply {
 pub enum Error {
     #[error("the group has no pair named {0}")]
     NoSuchPair(String),
-    #[error("pair {pair} is still attached on node {node}")]
+    #[error("pair {pair} {}", held_by(node))]
     Held { pair: String, node: String },
     #[error("the request reaches past the end of the volume")]
     OutOfRange,
@@ -45,4 +45,11 @@ pub enum Error {
     Lost,
     #[error("the volume is detached")]
     Detached,
+}
+
+fn held_by(node: &str) -> String {
+    match gemel_control::is_shadow_node(node) {
+        true => "is being restored, or is a shadow that is not split".into(),
+        false => format!("is still attached on node {node}"),
+    }
 }

@@ -55,6 +55,8 @@ impl Record {
             lease: None,
             max_loss_millis: None,
             swap: None,
+            restore: last.and_then(|last| last.restore.clone()),
+            torn: last.and_then(|last| last.torn.clone()),
         })
     }
 }

@@ -21,6 +21,8 @@ mod per_pair;
 mod protection;
 mod record;
 mod report;
+mod restore;
+pub mod shadow;
 mod swap;
 
 pub use founding::{Unfounded, Withheld, may_add};
@@ -39,6 +41,7 @@ pub use report::{
     AttachmentReport, Counters, Difference, Fitness, Idle, Image, Link, Report, SuspendCause, VerifyReport,
     VolumeReport, Vote,
 };
+pub use restore::{Restore, is_shadow_node, shadow_node};
 pub use swap::{Refusal, Tally};
 
 /// Sizes of volumes are multiples of this, and changes are tracked at this grain.

@@ -46,6 +46,9 @@ pub struct Orders {
     /// Attachments whose node is lost, by pair.
     pub fence: BTreeMap<String, Generation>,
     pub verify: Option<Verify>,
+    /// Pairs that no application may attach, each with the node of the one shadow that may.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub reserved: BTreeMap<String, Option<String>>,
 }
 
 /// One pair, as its replicators see it.

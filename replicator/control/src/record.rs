@@ -1,6 +1,6 @@
 //! The record of one group, and how it follows the replicators between swaps.
 
-use crate::{Epoch, Idle, Lease, LogName, Mode, Report, Ticket};
+use crate::{Epoch, Fitness, Idle, Lease, Link, LogName, Mode, Report, Restore, Ticket};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -33,6 +33,12 @@ pub struct Record {
     /// The swap in progress. While it stands, nothing else here changes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub swap: Option<Mark>,
+    /// The restore in progress at the active site.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restore: Option<Restore>,
+    /// A restore that a failover cut short. The standby may hold half of it, until it has been resynced.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub torn: Option<Restore>,
 }
 
 /// Reserves a group for one swap.
@@ -85,6 +91,8 @@ impl Record {
                 next.stale = None;
             }
         }
+        let follows = |it: &Report| it.link == Link::Streaming && it.fitness == Fitness::Whole;
+        next.torn.take_if(|_| self.current(&self.standby, reports).is_some_and(follows));
         let cold = reports.of(&self.standby).filter(|standby| !self.names(standby));
         if let Some(standby) = cold {
             next.logs.insert(self.standby.clone(), standby.log.clone());

@@ -27,6 +27,8 @@ pub struct Report {
     /// Active, Sync: the standby has every committed write, and will have each later one unless `ticket` is
     /// recorded.
     pub in_step: bool,
+    /// Active, in a restore: the copy is suspended, and only a resync can take it up again.
+    pub severed: bool,
     /// Active: asks for a lease from this moment on, as the standby grants none.
     pub wants_lease: Option<Stamp>,
     /// Active: the last entry by which a binder joined, while the standby has not acknowledged it.

@@ -59,7 +59,7 @@ impl Record {
     fn check_failover(&self, mark: &Mark, reports: Reports) -> Result<(), Refusal> {
         let site = self.standby.clone();
         let Some(standby) = reports.of(&site) else { return Err(Unprotected::Unreachable(site).into()) };
-        let set_aside = standby.volumes.values().any(|volume| volume.fault.is_some());
+        let set_aside = self.torn.is_some() || standby.volumes.values().any(|volume| volume.fault.is_some());
         if self.is_behind(reports) {
             Err(Unprotected::RecordBehind.into())
         } else if let Some(fault) = &standby.fault {
@@ -100,6 +100,7 @@ impl Record {
 
     /// The record after the plan has decided to commit.
     pub fn commit(&self) -> Record {
+        let (restore, torn) = self.restores_after_swap();
         Record {
             epoch: Epoch(self.epoch.0 + 1),
             active: self.standby.clone(),
@@ -111,6 +112,8 @@ impl Record {
                 .as_ref()
                 .filter(|_| self.may_lose_writes())
                 .and_then(|mark| mark.max_loss_millis),
+            restore,
+            torn,
             ..self.back_out()
         }
     }

@@ -2,7 +2,7 @@
 
 use gemel_control::{Request, Response};
 use gemel_store::{Cursor, Error, ImageDone, ImageJob, JournalDone, JournalJob, Policy, Survey};
-use gemel_wire::{BinderId, Extent, PeerMessage, RequestId, Term, ToBinder, ToReplicator};
+use gemel_wire::{Answer, BinderId, Extent, PeerMessage, Question, RequestId, Term, ToBinder, ToReplicator};
 use std::{collections::VecDeque, time::Duration};
 
 /// The time.
@@ -18,7 +18,7 @@ pub struct Now {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct SessionId(pub u64);
 
-/// Names one request from the operator.
+/// Names one request from the operator, or one question from a shadow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct CallId(pub u64);
 
@@ -26,6 +26,7 @@ pub struct CallId(pub u64);
 #[derive(Debug)]
 pub enum Input {
     Call(CallId, Request),
+    Feed(CallId, Question),
     Binder(SessionId, ToReplicator),
     SessionClosed(SessionId),
     /// All lanes to the peer are open. Nothing from an earlier link arrives after this.
@@ -44,6 +45,7 @@ pub enum Input {
 #[derive(Debug)]
 pub enum Output {
     Reply(CallId, Response),
+    Feed(CallId, Answer),
     Binder(SessionId, ToBinder),
     CloseSession(SessionId),
     /// On this lane. Lane 0 and each data lane keep their own order.
@@ -70,6 +72,8 @@ pub(crate) enum Purpose {
     SaveLoss,
     SaveKept,
     LoadLoss(CallId),
+    Feed(CallId),
+    Sweep,
 }
 
 /// How long a thread may take over one job before its disk counts as failed. A job of the images may sync them all.

@@ -20,6 +20,7 @@ mod report;
 mod retry;
 mod server;
 mod sessions;
+mod shadows;
 mod site;
 mod standby;
 
@@ -27,4 +28,4 @@ pub use config::Config;
 pub use gemel_store::{Backing, Images};
 pub use io::{CallId, Input, Now, Output, SessionId};
 pub use machine::Machine;
-pub use server::{Error, serve};
+pub use server::{Error, Host, serve, serve_for};

@@ -52,6 +52,8 @@ pub struct Log {
     /// Checkpoints are put off for as long as the journal allows. One syncs every image that was written, and no
     /// entry is applied meanwhile, so it would add to a swap's pause with each pair.
     pub swapping: bool,
+    /// A checkpoint is wanted that drops this entry from the journal.
+    pub shed: Option<u64>,
     /// The last entry that grew a volume.
     grown: u64,
     entries: VecDeque<Entry>,
@@ -85,6 +87,7 @@ impl Log {
             declined: false,
             closing: false,
             swapping: false,
+            shed: None,
             grown: 0,
             entries: VecDeque::new(),
             entry_bytes: 0,
@@ -286,6 +289,7 @@ impl Log {
             || retain.offset - retained.offset >= interval
             || (full && retain > retained)
             || (self.closing && self.is_idle() && saved != applied)
+            || self.shed.is_some_and(|entry| retained.number < entry && entry <= retain.number)
             || self.checkpoint.fault.is_some();
         if due && self.checkpoint.start(io.uptime()) {
             self.released = self.released.max(retain.number);

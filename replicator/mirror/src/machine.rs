@@ -6,11 +6,12 @@ use crate::listing::Listing;
 use crate::log::{Log, Move};
 use crate::retry::Retry;
 use crate::sessions::Sessions;
+use crate::shadows::Shadows;
 use crate::site::{Candidates, Site};
 use crate::standby::{Pending, Standby};
 use gemel_control::{Epoch, ErrorLevel, Fitness, Idle, Orders, Record, Request, Response, Ticket, WhenFull};
 use gemel_store::{Behind, Error, ImageDone, ImageJob, JournalDone, JournalJob, Policy, Recovered};
-use gemel_wire::{Limits, PeerMessage, ToReplicator};
+use gemel_wire::{Answer, Limits, PeerMessage, ToReplicator};
 use std::{cell::RefCell, collections::VecDeque, mem, sync::Arc, time::Duration};
 
 /// How long the answer to orders waits for them to be durable.
@@ -46,6 +47,7 @@ pub struct Machine {
     incoming: Option<Orders>,
     pub(crate) saving: Retry,
     calls: VecDeque<(CallId, Duration)>,
+    shadows: Shadows,
     /// The operator has been heard since the start.
     directed: bool,
     /// The newest epoch that the peer has named.
@@ -97,6 +99,7 @@ impl Machine {
             incoming: None,
             saving: Retry::default(),
             calls: VecDeque::new(),
+            shadows: Shadows::default(),
             directed: false,
             peer_epoch: Epoch(0),
             behind,
@@ -128,6 +131,7 @@ impl Machine {
             Input::Call(call, Request::Loss { skip }) => {
                 site.io.image(Purpose::LoadLoss(call), ImageJob::LoadLoss { skip })
             }
+            Input::Feed(call, question) => self.shadows.hold(&site.io, &site.log, call, question),
             Input::Binder(session, ToReplicator::Hello { binder, node }) => {
                 site.sessions.greet(&mut site.io, session, binder, node)
             }
@@ -228,6 +232,7 @@ impl Machine {
         site.log.swapping = orders.as_ref().is_some_and(|orders| orders.record.swap.is_some())
             || self.settled_at.is_some_and(|at| site.io.since(at) < AFTER_SWAP);
         site.log.advance(&mut site.io);
+        self.shadows.advance(&mut site.io, &site.log, orders.as_ref());
         let waiting = self.incoming.is_some();
         while let Some((call, _)) = self.calls.pop_front_if(|(_, deadline)| !waiting || now.uptime >= *deadline) {
             let report = Response::Report(self.report().into());
@@ -247,7 +252,10 @@ impl Machine {
     fn receive(&mut self, mut orders: Orders) {
         let newest = self.incoming.as_ref().or(self.orders.as_ref());
         if let Some(newest) = newest {
-            if orders.record.revision < newest.record.revision {
+            // An operator of the first release drops the restore from the record that it reads.
+            let forgets =
+                orders.record.revision == newest.record.revision && orders.record.restore != newest.record.restore;
+            if orders.record.revision < newest.record.revision || forgets {
                 return;
             }
             // A vote may have been cast, so only a new record ends the hold.
@@ -434,6 +442,13 @@ impl Machine {
                     Err(error) => Response::Unavailable(error.to_string()),
                 };
                 site.io.outputs.push_back(Output::Reply(call, response));
+            }
+            (Purpose::Feed(call), _) => {
+                let answer = match result {
+                    Ok(ImageDone::Fed(answer)) => *answer,
+                    other => Answer::Refused(other.err().map(|error| error.to_string()).unwrap_or_default()),
+                };
+                site.io.outputs.push_back(Output::Feed(call, answer));
             }
             (Purpose::Wants(serial), Role::Standby(standby)) => standby.handle_wants(site, serial, result),
             (purpose, Role::Active(active)) => active.handle_image(site, purpose, result),

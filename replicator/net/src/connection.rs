@@ -28,6 +28,8 @@ pub enum Purpose {
     Peer { link: u64, lane: u8 },
     /// A binder asks for its latest credentials.
     Renewal,
+    /// A shadow's questions about an image.
+    Feed,
     /// A binder's node says why a device has failed.
     Failure,
 }
@@ -58,7 +60,7 @@ impl Purposes for Purpose {
     fn caller(&self) -> Option<Role> {
         match self {
             Self::Control => None,
-            Self::Session | Self::Renewal | Self::Failure => Some(Role::Binder),
+            Self::Session | Self::Renewal | Self::Feed | Self::Failure => Some(Role::Binder),
             Self::Peer { .. } => Some(Role::Replicator),
         }
     }
@@ -149,22 +151,28 @@ impl Connection {
 
     /// Sends one frame of JSON.
     pub async fn send(&mut self, message: &impl Serialize) -> Result<(), Error> {
-        let json = serde_json::to_vec(message)?;
+        self.send_bytes(&serde_json::to_vec(message)?).await
+    }
+
+    pub async fn send_bytes(&mut self, payload: &[u8]) -> Result<(), Error> {
         let mut out = BytesMut::new();
-        Packer::default().pack(&mut out, false, |out| out.put_slice(&json));
+        Packer::default().pack(&mut out, false, |out| out.put_slice(payload));
         self.stream.write_all(&out).await?;
         Ok(self.stream.flush().await?)
     }
 
     /// Receives one frame of JSON.
     pub async fn receive<T: DeserializeOwned>(&mut self) -> Result<T, Error> {
-        let payload: Bytes = loop {
+        Ok(serde_json::from_slice(&self.receive_bytes().await?)?)
+    }
+
+    pub async fn receive_bytes(&mut self) -> Result<Bytes, Error> {
+        loop {
             match unpack(&mut self.input)? {
-                Some(payload) => break payload,
+                Some(payload) => return Ok(payload),
                 None => fill(&mut self.stream, &mut self.input).await?,
             }
-        };
-        Ok(serde_json::from_slice(&payload)?)
+        }
     }
 }
 

@@ -93,6 +93,7 @@ impl Operator {
             (pair.to_owned(), VolumeOrder { size_bytes, error_level, add, grow })
         };
         Some(Orders {
+            reserved: Default::default(),
             quiesce: self.quiesce,
             settings: self.settings.clone(),
             volumes: self.pairs.iter().map(order).collect(),

@@ -147,7 +147,7 @@ impl World {
         }
         match output {
             Output::Reply(_, Response::Report(report)) => self.answer_operator(index, *report),
-            Output::Reply(..) => {}
+            Output::Reply(..) | Output::Feed(..) => {}
             Output::Binder(session, message) => {
                 if let ToBinder::Serving { term, .. } = message {
                     self.sites[index].epoch = term.epoch;

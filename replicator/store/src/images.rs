@@ -1,6 +1,7 @@
 //! The raw images of a group's volumes.
 
 use crate::disk::Named;
+use crate::tracker::Trackers;
 use crate::{Backing, Candidate, Disk, Error, Images};
 use bytes::Bytes;
 use gemel_control::{BLOCK_BYTES, Image};
@@ -22,6 +23,7 @@ pub(crate) struct Open {
     size: u64,
     /// Known to be zeros, once synced.
     cleared: Range<u64>,
+    pub trackers: Trackers,
 }
 
 /// The open images, by the names of their pairs.
@@ -112,6 +114,10 @@ impl Shelf {
         self.open.iter_mut().filter(|(_, image)| image.dirty).filter_map(sync).collect()
     }
 
+    pub fn images(&mut self) -> impl Iterator<Item = (&String, &mut Open)> {
+        self.open.iter_mut()
+    }
+
     /// Closes the images of pairs that `keep` rejects.
     pub fn retain(&mut self, keep: impl Fn(&str) -> bool) {
         self.open.retain(|name, _| keep(name));
@@ -157,7 +163,7 @@ impl Shelf {
 
 impl Open {
     fn new(file: Named, size: u64) -> Self {
-        Self { file, dirty: true, size, cleared: 0..0 }
+        Self { file, dirty: true, size, cleared: 0..0, trackers: Trackers::default() }
     }
 
     fn lengthen(&mut self, wanted: u64, device: bool) -> Result<(), Error> {
@@ -190,6 +196,7 @@ impl Open {
 
     pub fn write(&mut self, change: &Change) -> Result<(), Error> {
         let (bytes, cleared) = (change.extent().bytes(), &mut self.cleared);
+        self.trackers.note(&bytes);
         self.dirty = true;
         match &change.content {
             Content::Zeros(_) if cleared.start <= bytes.start && bytes.end <= cleared.end => Ok(()),
@@ -205,6 +212,11 @@ impl Open {
 
     pub fn read(&self, extent: Extent) -> Result<Vec<u8>, Error> {
         self.file.read(extent.offset, extent.length)
+    }
+
+    /// How far from `offset` the image is known to have only zeros.
+    pub fn hole_at(&self, offset: u64) -> Result<u64, Error> {
+        Ok(self.file.with(|file| file.next_data(offset))?.map_or(u64::MAX, |data| data.start).saturating_sub(offset))
     }
 
     /// Adds the content of the start of `extent`, which is of whole blocks, to `runs`, and takes it off `extent`.

@@ -1,11 +1,11 @@
 //! The jobs that the store runs, and their results.
 
-use crate::{Cursor, Error};
+use crate::{Asked, Cursor, Error};
 use gemel_control::{Epoch, Image, LogName, LossReport, LossSummary, Orders, Room, WhenFull};
-use gemel_wire::{BlockMap, Change, Entry, Extent, Ledger, Token, VolumeId, Want};
+use gemel_wire::{Answer, BlockMap, Change, Entry, Extent, Ledger, Token, VolumeId, Want};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 /// Work for the [`crate::Journal`].
 #[derive(Debug)]
@@ -103,6 +103,12 @@ pub enum ImageJob {
     Probe(Vec<(String, u64)>),
     /// Takes the next step towards room for each volume to grow to this size.
     MakeRoom(Vec<(VolumeId, u64)>),
+    /// Answers a shadow.
+    Feed(Box<Asked>),
+    /// Drops the trackers of shadows that are gone.
+    Sweep {
+        uptime: Duration,
+    },
     /// Stores a loss report. A token comes with its data if that arrived.
     SaveLoss {
         summary: LossSummary,
@@ -141,6 +147,7 @@ pub enum ImageDone {
     Wants(Vec<Want>),
     Probed(BTreeMap<String, Candidate>),
     Room(BTreeMap<String, Room>),
+    Fed(Box<Answer>),
     Loss(Option<LossReport>),
     Done,
 }

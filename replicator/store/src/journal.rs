@@ -31,7 +31,9 @@ impl Control {
     }
 
     pub fn save(&self, folder: &Folder) -> Result<(), Error> {
-        sealed::write_json(folder, CONTROL, if self.grown { GROWN_FORMAT } else { FORMAT }, self)
+        let restores = |orders: &Orders| orders.record.restore.is_some() || orders.record.torn.is_some();
+        let is_new = self.grown || self.orders.as_ref().is_some_and(restores);
+        sealed::write_json(folder, CONTROL, if is_new { GROWN_FORMAT } else { FORMAT }, self)
     }
 }
 

@@ -14,6 +14,7 @@
 
 mod apply;
 mod disk;
+mod feed;
 mod growth;
 mod images;
 mod job;
@@ -27,9 +28,11 @@ mod resync;
 mod ring;
 mod sealed;
 mod state;
+mod tracker;
 mod undo;
 
 pub use disk::{Disk, File};
+pub use feed::Asked;
 pub use images::SIGNATURE_BYTES;
 pub use job::{
     Anchor, Behind, Candidate, GapReport, ImageDone, ImageJob, JournalDone, JournalJob, Policy, Rebase, Survey,
@@ -40,13 +43,15 @@ pub use posix::Posix;
 pub use recovery::{Recovered, Setup, open};
 pub use replica::Replica;
 pub use ring::{Cursor, batch_bytes, max_batch_bytes};
+pub use sealed::{load_json, save_json};
+pub use tracker::TRACKER_LIFETIME;
 
 use std::{io, path::PathBuf};
 
 /// The version of the files that this release writes, unless a later one is needed.
 const FORMAT: u32 = 1;
 /// That of `control` once the journal may hold a [`gemel_wire::Op::Grow`]. A release that would take such an entry for
-/// damage then refuses the whole log, and until then it can still open it.
+/// damage then refuses the whole log, and until then it can still open it. The same while the record has a restore.
 const GROWN_FORMAT: u32 = 2;
 
 /// Why a job failed.

@@ -54,6 +54,11 @@ impl Replica {
                 pairs.into_iter().map(|(name, size)| (name.clone(), self.probe(&name, size))).collect(),
             )),
             ImageJob::MakeRoom(wanted) => Ok(ImageDone::Room(self.make_room(wanted))),
+            ImageJob::Feed(asked) => Ok(ImageDone::Fed(self.feed(*asked).into())),
+            ImageJob::Sweep { uptime } => {
+                self.sweep_trackers(uptime);
+                Ok(ImageDone::Done)
+            }
             ImageJob::SaveLoss { summary, tokens } => self.save_loss(summary, tokens, policy).map(|()| ImageDone::Done),
             ImageJob::LoadLoss { skip } => self.load_loss(skip).map(ImageDone::Loss),
         }
@@ -206,7 +211,7 @@ impl Replica {
         result
     }
 
-    fn copy(&mut self, extents: Vec<Extent>, bytes: u64) -> Result<Vec<Change>, Error> {
+    pub(crate) fn copy(&mut self, extents: Vec<Extent>, bytes: u64) -> Result<Vec<Change>, Error> {
         let (mut runs, mut read) = (Vec::new(), 0);
         for mut extent in extents {
             while extent.length > 0 {

@@ -8,9 +8,10 @@
 //! Each section has its own checksum, so that damage to a bitmap does not take the rest of a checkpoint with it.
 
 use crate::disk::{Folder, at};
-use crate::{Error, FORMAT, GROWN_FORMAT};
+use crate::{Error, FORMAT, GROWN_FORMAT, Posix};
 use bytes::{Buf, BufMut, Bytes};
 use serde::{Serialize, de::DeserializeOwned};
+use std::{path::Path, sync::Arc};
 
 const MAGIC: &[u8; 8] = b"GEMELSEA";
 
@@ -61,6 +62,15 @@ pub fn write_json(folder: &Folder, name: &str, format: u32, value: &impl Seriali
 pub fn read_json<T: DeserializeOwned>(folder: &Folder, name: &str) -> Result<Option<T>, Error> {
     let parse = |sections: Vec<Bytes>| serde_json::from_slice(&sections[0]);
     read(folder, name)?.map(parse).transpose().map_err(|_| Error::Damaged(folder.path.join(name)))
+}
+
+/// Keeps `value` in a sealed file of its own, beside a store's.
+pub fn save_json(folder: &Path, name: &str, value: &impl Serialize) -> Result<(), Error> {
+    write_json(&Folder { disk: Arc::new(Posix), path: folder.into() }, name, FORMAT, value)
+}
+
+pub fn load_json<T: DeserializeOwned>(folder: &Path, name: &str) -> Result<Option<T>, Error> {
+    read_json(&Folder { disk: Arc::new(Posix), path: folder.into() }, name)
 }
 
 fn checksum(body: &[u8]) -> u32 {

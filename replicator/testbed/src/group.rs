@@ -211,6 +211,7 @@ impl State {
     fn request(&self) -> Request {
         let Some(record) = self.record.clone() else { return Request::Report };
         Request::Direct(Box::new(Orders {
+            reserved: Default::default(),
             record,
             quiesce: self.quiesce,
             settings: Settings::default(),

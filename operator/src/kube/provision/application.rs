@@ -2,14 +2,15 @@
 
 use super::claims::{self, Storage};
 use super::class::{self, Request};
-use super::{View, is_member};
+use super::{View, is_member, shadows};
 use crate::kube::builtin::Metadata;
 use crate::kube::names::{self, role};
 use crate::kube::step::{Kind, Step, Subject, Work};
-use gemel_crds::{ConsistencyGroup, VolumeMode, VolumePair};
+use gemel_crds::{FsType, VolumeMode, VolumePair};
 use serde_json::{Value, json};
 
-pub fn offer(view: &View, group: &ConsistencyGroup, pair: &VolumePair, sites: &[Storage], work: &mut Work) {
+/// `sites` are those that must have the pair first. A shadow has none.
+pub fn offer(view: &View, pair: &VolumePair, sites: &[Storage], work: &mut Work) {
     let (name, subject) = (pair.name(), Subject::Pair(pair.name().into()));
     let volume_name = names::application_volume(pair.uid());
     let volume = view.volumes.get(&volume_name);
@@ -39,7 +40,7 @@ pub fn offer(view: &View, group: &ConsistencyGroup, pair: &VolumePair, sites: &[
             }
             // A pod that finds no claim starts as soon as there is one. One that cannot stage backs off for minutes.
             None if is_member(pair) || sites.iter().all(|storage| is_mounted(view, storage, name)) => {
-                let mut volume = new_volume(view, group, pair);
+                let mut volume = new_volume(view, pair, sites);
                 request.iter().for_each(|request| request.provide(view, pair, &mut volume));
                 work.run(&subject, [Step::create(Kind::Volume, volume)]);
             }
@@ -76,15 +77,28 @@ fn labels(view: &View, pair: &VolumePair) -> Value {
     names::labels(role::APPLICATION, view.name, None, Some(pair.name()))
 }
 
-fn new_volume(view: &View, group: &ConsistencyGroup, pair: &VolumePair) -> Value {
+fn new_volume(view: &View, pair: &VolumePair, sites: &[Storage]) -> Value {
     let (namespace, name) = (view.namespace, pair.name());
-    let secret = json!({ "namespace": namespace, "name": names::secret(view.name, role::BINDER) });
-    let addresses =
-        group.spec.site_names().map(|site| names::address(&view.template.service_domain, namespace, view.name, site));
+    let address = |it: &Storage| names::address(&view.template.service_domain, namespace, view.name, &it.site.name);
+    let (group, addresses) = match &pair.spec.shadow {
+        Some(shadow) => (gemel_shadow::identity(name), vec![shadows::address(view, &shadow.site, name); 2]),
+        None => (view.name.into(), sites.iter().map(address).collect()),
+    };
+    let secret = json!({ "namespace": namespace, "name": names::secret(&group, role::BINDER) });
+    // Linux mounts no two xfs filesystems with one UUID, and a shadow's is that of its source.
+    let is_twin = pair.spec.shadow.is_some()
+        && (pair.spec.volume_mode, pair.spec.fs_type) == (VolumeMode::Filesystem, FsType::Xfs);
     let mut labels = labels(view, pair);
     labels[names::NAMESPACE] = namespace.into();
     // Journals that were taken up again have counted the failures of earlier pods.
-    let breaks = view.reports.0.iter().filter_map(|report| Some(report.volumes.get(name)?.breaks)).max().unwrap_or(0);
+    let breaks = view
+        .reports
+        .0
+        .iter()
+        .chain(view.shadows.get(name).and_then(|(_, report)| *report))
+        .filter_map(|report| Some(report.volumes.get(name)?.breaks))
+        .max()
+        .unwrap_or(0);
     let bytes = pair.status.as_ref().and_then(|status| status.size_bytes).unwrap_or(pair.spec.size.block_bytes());
     json!({
         "metadata": {
@@ -96,12 +110,13 @@ fn new_volume(view: &View, group: &ConsistencyGroup, pair: &VolumePair) -> Value
             "accessModes": ["ReadWriteOnce"],
             "capacity": { "storage": bytes.to_string() },
             "claimRef": { "namespace": namespace, "name": name },
+            "mountOptions": is_twin.then_some(["nouuid"]),
             "persistentVolumeReclaimPolicy": "Retain",
             "storageClassName": class::standard(view.classes),
             "volumeMode": pair.spec.volume_mode,
             "csi": {
                 "driver": names::DRIVER,
-                "volumeHandle": format!("{namespace}/{}/{name}/{}", view.name, pair.uid()),
+                "volumeHandle": format!("{namespace}/{group}/{name}/{}", pair.uid()),
                 "fsType": (pair.spec.volume_mode == VolumeMode::Filesystem).then_some(pair.spec.fs_type),
                 "volumeAttributes": { "addresses": addresses.join(",") },
                 "nodeStageSecretRef": secret,

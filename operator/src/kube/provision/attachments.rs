@@ -3,7 +3,7 @@
 //! A fence makes the replicators refuse the old holder, so a wrong guess here costs a restart and never a second
 //! writer. A node whose binder still has a session is not fenced, whatever the control plane thinks of it.
 
-use super::{Memory, View, barrier};
+use super::{Memory, View, barrier, shadows};
 use crate::kube::builtin::{Metadata, Pod};
 use crate::kube::names;
 use crate::kube::step::{Step, Subject, Work};
@@ -23,6 +23,7 @@ const ABANDONED_AFTER: SignedDuration = SignedDuration::from_secs(30);
 pub fn tend(view: &View, group: &ConsistencyGroup, memory: &mut Memory, work: &mut Work) {
     let before = std::mem::take(&mut memory.disconnected);
     let Some(report) = view.active_report() else { return };
+    let report = &shadows::with_their_volumes(view, report);
     free_unstarted(view, report, work);
     // For each node, its pairs, and whether all of them may be taken from it.
     let mut holders = BTreeMap::<&str, (Vec<&str>, bool)>::new();
@@ -94,7 +95,7 @@ fn free_unstarted(view: &View, report: &Report, work: &mut Work) {
 }
 
 fn restart_broken(view: &View, report: &Report, pair: &str, state: &VolumeReport, work: &mut Work) {
-    let volume = view.pairs.get(pair).and_then(|pair| view.volumes.get(&names::application_volume(pair.uid())));
+    let volume = view.pair(pair).and_then(|pair| view.volumes.get(&names::application_volume(pair.uid())));
     let Some(volume) = volume else { return };
     let handled = volume.annotation(names::BREAKS).and_then(|count| count.parse().ok()).unwrap_or(0);
     // The count starts again over blank journals, but only a site that serves is sure of it.

@@ -122,6 +122,27 @@ pub fn settle_log<'a>(view: &Scope<'a>, site: &StructureSite, storage: &Structur
     place.settle(Some(with_overhead(storage.size.bytes())), true, work)
 }
 
+pub fn settle_shadow<'a>(view: &Scope<'a>, site: &Site, shadow: &VolumePair, work: &mut Work) -> Slot<'a> {
+    let mut kept = kept(view, role::SHADOW, &site.name, 0);
+    kept.retain(|volume| volume.label(names::PAIR) == Some(shadow.name()));
+    let place = Place {
+        view,
+        name: names::shadow(view.name, &site.name, shadow.name()),
+        role: role::SHADOW,
+        site: &site.name,
+        generation: 0,
+        class: &site.storage_class_name,
+        mode: VolumeMode::Filesystem,
+        pair: Some(shadow.name()),
+        kept,
+    };
+    place.settle(Some(shadow_bytes(shadow)), false, work)
+}
+
+pub fn shadow_bytes(shadow: &VolumePair) -> u64 {
+    with_overhead(shadow.spec.size.block_bytes() + gemel_shadow::JOURNAL_BYTES)
+}
+
 /// Those that make a volume the pair's image at that site.
 pub fn backing_labels(view: &Scope, site: &Site, generation: u64, pair: &str) -> Value {
     with_generation(view.labels(role::BACKING, Some(&site.name), Some(pair)), generation)

@@ -57,31 +57,33 @@ pub fn dismantle(view: &View, work: &mut Work) {
     }
 }
 
-fn hurry_users(view: &View, pair: &str, work: &mut Work) {
+pub fn hurry_users(view: &View, pair: &str, work: &mut Work) {
     for step in view.users(pair).filter_map(|pod| view.hurry(pod)) {
         work.run(&Subject::Pair(pair.into()), [step]);
     }
 }
 
+/// Deletes the application's claim, and returns whether that is still there.
+pub fn end_claim(view: &View, pair: &VolumePair, work: &mut Work) -> bool {
+    let (name, subject) = (pair.name(), Subject::Pair(pair.name().into()));
+    let volume_name = Some(names::application_volume(pair.uid()));
+    let Some(claim) = view.application_claim(name).filter(|claim| claim.spec.volume_name == volume_name) else {
+        return false;
+    };
+    if !claim.is_terminating() {
+        work.run(&subject, [Step::delete(claim)]);
+    }
+    if let Some(pod) = view.users(name).next() {
+        work.obstruct(&subject, "InUse", format!("the deletion waits for pod {}, which uses the claim", pod.name()));
+    }
+    hurry_users(view, name, work);
+    true
+}
+
 pub fn end_pair(view: &View, pair: &VolumePair, group_runs: bool, work: &mut Work) {
     let (name, subject) = (pair.name(), Subject::Pair(pair.name().into()));
     let volume_name = names::application_volume(pair.uid());
-    if let Some(claim) =
-        view.application_claim(name).filter(|claim| claim.spec.volume_name.as_ref() == Some(&volume_name))
-    {
-        if !claim.is_terminating() {
-            work.run(&subject, [Step::delete(claim)]);
-        }
-        if let Some(pod) = view.users(name).next() {
-            work.obstruct(
-                &subject,
-                "InUse",
-                format!("the deletion waits for pod {}, which uses the claim", pod.name()),
-            );
-        }
-        return hurry_users(view, name, work);
-    }
-    if !pair.has_finalizer() || (group_runs && !is_released(pair)) {
+    if end_claim(view, pair, work) || !pair.has_finalizer() || (group_runs && !is_released(pair)) {
         return;
     }
     let volume = view.volumes.get(&volume_name).filter(|volume| !volume.is_terminating());

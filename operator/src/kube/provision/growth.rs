@@ -37,7 +37,7 @@ fn size_bytes(pair: &VolumePair) -> Option<u64> {
 }
 
 /// Each request of the claim is taken over once, so that a size for which there is no room can be taken back.
-fn follow_claim(view: &View, pair: &VolumePair) -> Option<Step> {
+pub fn follow_claim(view: &View, pair: &VolumePair) -> Option<Step> {
     let claim = view.application_claim(pair.name()).filter(|claim| claim.status.phase == "Bound")?;
     let request = claim.spec.resources.requests.get("storage")?;
     let is_due = claim.spec.volume_name == Some(names::application_volume(pair.uid()))
@@ -48,14 +48,14 @@ fn follow_claim(view: &View, pair: &VolumePair) -> Option<Step> {
 }
 
 /// The kubelet expands a volume whose capacity is above that in its claim's status, and then raises the latter.
-fn tell_kubelet(view: &View, pair: &VolumePair) -> Option<Step> {
+pub fn tell_kubelet(view: &View, pair: &VolumePair) -> Option<Step> {
     let (volume, bytes) = (view.volumes.get(&names::application_volume(pair.uid()))?, size_bytes(pair)?);
     let patch = json!({ "spec": { "capacity": { "storage": bytes.to_string() } } });
     (bytes_of(&volume.spec.capacity)? < bytes && !volume.is_terminating()).then(|| Step::patch(&**volume, patch))
 }
 
 /// Asks for `bytes` if the claim's class allows that, and says how things stand while its volume has fewer.
-fn expand(view: &View, slot: &Slot, bytes: u64, work: &mut Work) -> Option<String> {
+pub fn expand(view: &View, slot: &Slot, bytes: u64, work: &mut Work) -> Option<String> {
     let (claim, name) = (view.claims.get(&slot.name)?, &slot.name);
     if bytes_of(&slot.volume()?.spec.capacity)? >= bytes {
         return None;

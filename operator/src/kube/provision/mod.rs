@@ -5,6 +5,7 @@
 //!   application, attachments, barrier                    what the application runs on
 //!   class, source, intake                                pairs that are made for a claim, or from one
 //!   growth, replacement, drain                           what changes under it
+//!   shadows                                              second copies inside a site
 //!   deletion                                             how each of them ends
 //!   structure                                            the same for a DuplexedStructure
 //! ```
@@ -26,6 +27,7 @@ mod pods;
 mod replacement;
 mod replicators;
 mod scope;
+mod shadows;
 mod source;
 pub mod structure;
 #[cfg(test)]
@@ -48,8 +50,10 @@ pub use scope::Scope;
 pub struct View<'a> {
     pub scope: Scope<'a>,
     pub group: Option<&'a ConsistencyGroup>,
-    /// The pairs that name the group.
+    /// The pairs that name the group, without the shadows.
     pub pairs: BTreeMap<&'a str, &'a VolumePair>,
+    /// Each with the report on its own volume, if it answers.
+    pub shadows: BTreeMap<&'a str, (&'a VolumePair, Option<&'a Report>)>,
     pub reports: Reports<'a>,
     pub drivers: &'a Named<NodeDrivers>,
     pub classes: &'a Named<Class>,
@@ -99,6 +103,7 @@ pub fn provision(view: &View, memory: &mut Memory) -> Work {
             source::clear_away(view, &Default::default(), &mut work);
         }
     }
+    shadows::tend(view, running, &mut work);
     for pair in view.pairs.values() {
         if !class::reclaim(view, pair, &mut work) {
             continue;
@@ -132,7 +137,7 @@ fn run(view: &View, group: &ConsistencyGroup, memory: &mut Memory, work: &mut Wo
     work.surroundings.upkeep_generation = group.metadata.generation;
     replicators::run(view, group, &sites, memory, work);
     for pair in view.pairs.values().filter(|pair| !pair.is_terminating() && !excess.contains(pair.name())) {
-        application::offer(view, group, pair, &sites, work);
+        application::offer(view, pair, &sites, work);
     }
 }
 
@@ -159,6 +164,11 @@ impl<'a> View<'a> {
     fn active_report(&self) -> Option<&'a Report> {
         let record = self.group?.record()?;
         self.reports.of(&record.active).filter(|report| record.names(report))
+    }
+
+    /// A pair or a shadow.
+    pub fn pair(&self, name: &str) -> Option<&'a VolumePair> {
+        self.pairs.get(name).copied().or_else(|| Some(self.shadows.get(name)?.0))
     }
 
     fn replicator(&self, site: &str) -> Option<&'a Pod> {

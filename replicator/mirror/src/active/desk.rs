@@ -4,7 +4,7 @@ use crate::active::{Active, is_quiesced};
 use crate::io::{Purpose, SessionId};
 use crate::sessions::{Held, Replay, Session, Stage};
 use crate::site::Site;
-use gemel_control::Orders;
+use gemel_control::{Orders, shadow_node};
 use gemel_store::{Error, ImageDone, ImageJob};
 use gemel_wire::{
     BinderId, Change, Denial, Extent, Grant, MAX_WRITE_BYTES, Op, Order, RequestId, ToBinder, ToReplicator,
@@ -164,7 +164,8 @@ impl Active {
             Held::Order(id, pair, order) => {
                 known.dealings.bytes -= ORDER_COST;
                 let node = known.node.clone();
-                let answer = match self.order(site, binder, node, id, &pair, order) {
+                let admitted = check_reservation(site, orders, &node, &pair, order);
+                let answer = match admitted.and_then(|()| self.order(site, binder, node, id, &pair, order)) {
                     Ok(grant) => ToBinder::Done { id, grant },
                     Err(denial) => ToBinder::Denied { id, denial },
                 };
@@ -243,6 +244,16 @@ impl Active {
             })
         }))
     }
+}
+
+/// An attachment from before a reservation goes on. Only a new one is refused.
+fn check_reservation(site: &Site, orders: &Orders, node: &str, pair: &str, order: Order) -> Result<(), Denial> {
+    let is_free = || site.log.ledger.find(pair).is_some_and(|(_, volume)| volume.attachment.is_none());
+    if order != Order::Attach || orders.admits(pair, node) || !is_free() {
+        return Ok(());
+    }
+    let holder = orders.reserved.get(pair).cloned().flatten();
+    Err(Denial::Held { node: holder.unwrap_or_else(|| shadow_node("restore")) })
 }
 
 pub fn answer_read(

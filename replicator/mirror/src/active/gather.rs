@@ -10,7 +10,7 @@ use crate::active::{Active, is_quiesced};
 use crate::io::SessionId;
 use crate::sessions::{Dealings, Replay, Session, Stage};
 use crate::site::Site;
-use gemel_control::Orders;
+use gemel_control::{Orders, is_shadow_node};
 use gemel_store::ImageJob;
 use gemel_wire::{BinderId, Ledger, Op, Position, ToBinder, VolumeId};
 use std::collections::BTreeSet;
@@ -33,7 +33,8 @@ pub struct Gather {
 
 impl Gather {
     pub fn new(site: &Site, complete: bool) -> Self {
-        let present = site.log.ledger.holders.iter().filter(|(_, holder)| holder.present);
+        // No application has seen what a shadow wrote, and one that finds its writes gone compares the volumes anew.
+        let present = site.log.ledger.holders.iter().filter(|(_, it)| it.present && !is_shadow_node(&it.node));
         let deadline = AFTER_START.max(site.io.uptime() + AFTER_OPENING);
         Self { awaited: present.map(|(&binder, _)| binder).collect(), deadline, complete, is_stuck: false }
     }

@@ -3,8 +3,8 @@
 use crate::active::Active;
 use crate::sessions::Stage;
 use crate::site::Site;
-use gemel_control::{BLOCK_BYTES, Image, MAX_PAIRS, MAX_VOLUME_BYTES, Orders, Room};
-use gemel_wire::{Change, Extent, Ledger, Op, ToBinder, Volume, VolumeId};
+use gemel_control::{BLOCK_BYTES, Image, MAX_PAIRS, MAX_VOLUME_BYTES, Orders, Room, is_shadow_node};
+use gemel_wire::{BinderId, Change, Extent, Ledger, Op, ToBinder, Volume, VolumeId};
 use std::{collections::HashSet, time::Duration};
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
@@ -23,7 +23,13 @@ impl Active {
         let mut ops = Vec::new();
         for (&volume, known) in &site.log.ledger.volumes {
             match known.attachment {
-                None if orders.remove.contains(&known.name) => ops.push(Op::Remove { volume }),
+                // Half a restore must not pass for a whole volume.
+                None if orders.remove.contains(&known.name) => {
+                    ops.extend((!orders.reserved.contains_key(&known.name)).then_some(Op::Remove { volume }));
+                }
+                Some(held) if is_ousted(&site.log.ledger, orders, &known.name, held.binder) => {
+                    ops.push(Op::Detach { volume })
+                }
                 Some(held) if orders.fence.get(&known.name) == Some(&held.generation) => {
                     // A binder that is connected is not lost, whatever has become of its node's status.
                     ops.extend(site.sessions.of(held.binder).is_none().then_some(Op::Detach { volume }));
@@ -77,6 +83,11 @@ impl Active {
             site.io.binder(id, pairs(&site.log.ledger));
         }
     }
+}
+
+/// Whether `binder` is that of a shadow for which the pair is no longer reserved.
+fn is_ousted(ledger: &Ledger, orders: &Orders, pair: &str, binder: BinderId) -> bool {
+    ledger.holders.get(&binder).is_some_and(|holder| is_shadow_node(&holder.node) && !orders.admits(pair, &holder.node))
 }
 
 fn is_size(bytes: u64) -> bool {

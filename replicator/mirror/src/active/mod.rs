@@ -9,6 +9,7 @@ mod inflow;
 mod lease;
 mod members;
 mod sequence;
+mod sever;
 mod stream;
 
 pub use lease::RENEWALS;
@@ -112,12 +113,14 @@ impl Active {
     pub fn close(mut self, site: &mut Site) -> Ticket {
         self.stop_stream(site, None);
         site.sessions.disarm();
+        site.log.shed = None;
         self.ticket
     }
 
     pub fn advance(&mut self, site: &mut Site, orders: &Orders) {
         self.tenure.advance(site, &orders.record);
         self.advance_stream(site, orders);
+        self.advance_severing(site, orders);
         self.commit(site, orders);
         self.advance_sessions(site, orders);
         if self.may_append(site, orders) {
@@ -279,6 +282,7 @@ impl Active {
         let fault = read_fault.or(feed.and_then(Feed::fault)).or(self.saving_loss.fault.as_ref());
         report.fault = report.fault.take().or(fault.cloned()).or_else(|| site.io.stall());
         report.ticket = self.ticket;
+        report.severed = Self::is_severed(site);
         report.lag_micros = lag.as_micros() as u64;
         report.backlog_bytes = site.log.backlog_bytes();
         if record.mode == Mode::Sync {

@@ -19,10 +19,12 @@ const MAX_CONNECTIONS: usize = 4096;
 /// More than the windows of the protocols allow to be waiting.
 const OUTBOX_MESSAGES: usize = 1 << 20;
 const REDIAL: Duration = Duration::from_millis(100);
-/// An operator that has been silent for this long is gone.
+/// An operator or a shadow that has been silent for this long is gone.
 const CONTROL_IDLE: Duration = Duration::from_secs(120);
 
 pub struct Network {
+    /// Where the operator's connections go, if they are a host's to answer.
+    pub operators: Option<mpsc::Sender<Connection>>,
     pub config: Config,
     pub tls: Tls,
     pub events: mpsc::Sender<Event>,
@@ -70,9 +72,11 @@ impl Network {
     async fn answer(self: Arc<Self>, socket: TcpStream, session: SessionId, lanes: mpsc::Sender<Lane>) {
         let from = socket.peer_addr().map(|address| address.to_string()).unwrap_or_default();
         match gemel_net::accept(&self.tls, &self.config.namespace, &self.config.group, socket).await {
+            Ok((Purpose::Control, connection)) if let Some(host) = &self.operators => drop(host.send(connection).await),
             Ok((Purpose::Control, connection)) => drop(self.control(ControlConnection::new(connection)).await),
             Ok((Purpose::Renewal, connection)) => drop(self.tls.pass_on(connection).await),
             Ok(_) if self.unavailable.borrow().is_some() => {}
+            Ok((Purpose::Feed, connection)) => drop(self.feed(connection).await),
             Ok((Purpose::Session, connection)) => self.session(session, connection).await,
             Ok((Purpose::Failure, connection)) => drop(timeout(CONTROL_IDLE, self.failure(connection)).await),
             Ok((Purpose::Peer { link, lane }, connection)) => drop(lanes.send((link, lane, connection)).await),
@@ -85,16 +89,14 @@ impl Network {
     async fn control(&self, mut connection: ControlConnection) -> Result<(), Error> {
         loop {
             let request = timeout(CONTROL_IDLE, connection.next_request()).await.map_err(|_| Error::Silent)??;
-            let unavailable = self.unavailable.borrow().clone();
-            let response = match unavailable {
-                Some(why) => Response::Unavailable(why),
-                None => self.call(request).await?,
-            };
-            connection.respond(response).await?;
+            connection.respond(self.call(request).await?).await?;
         }
     }
 
     async fn call(&self, request: Request) -> Result<Response, Error> {
+        if let Some(why) = self.unavailable.borrow().clone() {
+            return Ok(Response::Unavailable(why));
+        }
         let (reply, response) = oneshot::channel();
         self.send(Event::Call(request, reply)).await?;
         let mut response = response.await.map_err(|_| Error::Closed)?;
@@ -110,6 +112,21 @@ impl Network {
             self.causes.note(failure, &report);
         }
         connection.send(&()).await
+    }
+
+    pub async fn obey(self: Arc<Self>, mut calls: mpsc::Receiver<(Request, oneshot::Sender<Response>)>) {
+        while let Some((request, reply)) = calls.recv().await {
+            let _ = self.call(request).await.map(|response| reply.send(response));
+        }
+    }
+
+    async fn feed(&self, mut connection: Connection) -> Result<(), Error> {
+        loop {
+            let question = timeout(CONTROL_IDLE, connection.receive_bytes()).await.map_err(|_| Error::Silent)??;
+            let (reply, answer) = oneshot::channel();
+            self.send(Event::Feed(decode(question)?, reply)).await?;
+            connection.send_bytes(&answer.await.map_err(|_| Error::Closed)?.encode()).await?;
+        }
     }
 
     async fn session(&self, session: SessionId, connection: Connection) {

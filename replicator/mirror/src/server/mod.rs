@@ -10,8 +10,8 @@ use crate::{CallId, Config, Input, Machine, Now, Output, SessionId};
 use connections::Network;
 use disks::Disks;
 use gemel_control::{Request, Response};
-use gemel_net::Tls;
-use gemel_wire::{Limits, PeerMessage, ToBinder};
+use gemel_net::{Connection, Tls};
+use gemel_wire::{Answer, Limits, PeerMessage, Question, ToBinder};
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
@@ -37,6 +37,7 @@ pub enum Error {
 
 enum Event {
     Call(Request, oneshot::Sender<Response>),
+    Feed(Question, oneshot::Sender<Answer>),
     SessionOpened(SessionId, mpsc::Sender<ToBinder>),
     /// With an outbox for each lane.
     LinkOpened(u64, Vec<mpsc::Sender<PeerMessage>>),
@@ -45,23 +46,38 @@ enum Event {
     Input(Input),
 }
 
+/// A part of the same process that stands between the operator and the replicator.
+pub struct Host {
+    /// Gets the operator's connections.
+    pub operators: mpsc::Sender<Connection>,
+    pub calls: mpsc::Receiver<(Request, oneshot::Sender<Response>)>,
+}
+
 /// Runs the replicator until `stop`. It then drains to its standby, and leaves its images complete.
 pub async fn serve(config: Config, stop: impl Future<Output = ()>) -> Result<(), Error> {
+    serve_for(None, config, stop).await
+}
+
+/// The same, with orders from `host` if there is one.
+pub async fn serve_for(host: Option<Host>, config: Config, stop: impl Future<Output = ()>) -> Result<(), Error> {
+    let (operators, calls) = host.map(|host| (host.operators, host.calls)).unzip();
     let tls = Tls::follow(&config.credentials)?;
     let listener = TcpListener::bind(config.listen).await.map_err(|error| Error::Listen(config.listen, error))?;
     let (sender, events) = mpsc::channel(EVENTS);
     let (unavailable, why) = watch::channel(Some("it is opening its journal".to_owned()));
     let link_sent_bytes = Arc::new(AtomicU64::new(0));
-    let network = Network {
+    let network = Arc::new(Network {
+        operators,
         config: config.clone(),
         tls,
         events: sender.clone(),
         unavailable: why,
         causes: Default::default(),
         link_sent_bytes: link_sent_bytes.clone(),
-    };
+    });
     let mut tasks = JoinSet::new();
-    tasks.spawn(Arc::new(network).run(listener));
+    calls.into_iter().for_each(|calls| drop(tasks.spawn(network.clone().obey(calls))));
+    tasks.spawn(network.run(listener));
 
     let mut stop = pin!(stop);
     let (disks, recovered) = tokio::select! {
@@ -75,6 +91,7 @@ pub async fn serve(config: Config, stop: impl Future<Output = ()>) -> Result<(),
         started: Instant::now(),
         disks,
         calls: HashMap::new(),
+        questions: HashMap::new(),
         last_call: 0,
         sessions: HashMap::new(),
         link: None,
@@ -91,6 +108,7 @@ struct Server {
     started: Instant,
     disks: Disks,
     calls: HashMap<u64, oneshot::Sender<Response>>,
+    questions: HashMap<u64, oneshot::Sender<Answer>>,
     last_call: u64,
     sessions: HashMap<u64, mpsc::Sender<ToBinder>>,
     link: Option<(u64, Vec<mpsc::Sender<PeerMessage>>)>,
@@ -135,6 +153,11 @@ impl Server {
                 self.calls.insert(self.last_call, reply);
                 Input::Call(CallId(self.last_call), request)
             }
+            Event::Feed(question, reply) => {
+                self.last_call += 1;
+                self.questions.insert(self.last_call, reply);
+                Input::Feed(CallId(self.last_call), question)
+            }
             Event::SessionOpened(session, outbox) => return drop(self.sessions.insert(session.0, outbox)),
             Event::LinkOpened(link, outboxes) => {
                 self.link = Some((link, outboxes));
@@ -166,6 +189,7 @@ impl Server {
                     }
                     let _ = self.calls.remove(&call.0).map(|reply| reply.send(response));
                 }
+                Output::Feed(call, answer) => _ = self.questions.remove(&call.0).map(|reply| drop(reply.send(answer))),
                 Output::Binder(session, message) => {
                     if self.sessions.get(&session.0).is_some_and(|outbox| outbox.try_send(message).is_err()) {
                         self.sessions.remove(&session.0);

@@ -20,7 +20,10 @@ fn orders() -> Orders {
         max_loss_millis: Some(5000),
     };
     Orders {
+        reserved: Default::default(),
         record: Record {
+            restore: None,
+            torn: None,
             revision: 9,
             epoch: Epoch(2),
             active: "west".into(),

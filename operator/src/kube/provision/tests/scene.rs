@@ -195,6 +195,7 @@ impl Scene {
             let (reports, drivers) = (Reports(&self.reports), &parse(&self.drivers));
             provision(
                 &View {
+                    shadows: Default::default(),
                     scope,
                     group: group.as_ref(),
                     pairs,
