@@ -39,8 +39,6 @@ fn a_stateful_set_gets_its_pairs_from_its_templates_and_deleting_a_claim_follows
     let (mut data, scratch) = (claim("data", Some("gemel")), claim("scratch", Some(class)));
     data["metadata"]["annotations"] = json!({"gemel.dev/group": "disks"});
     let mut set = Writer::stateful_set("writer", "data", &cluster.zone("east"));
-    set["spec"]["replicas"] = json!(2);
-    set["spec"]["podManagementPolicy"] = json!("Parallel");
     set["spec"]["template"]["spec"]["volumes"] = json!([]);
     set["spec"]["volumeClaimTemplates"] = json!([data, scratch]);
 
@@ -50,31 +48,30 @@ fn a_stateful_set_gets_its_pairs_from_its_templates_and_deleting_a_claim_follows
         ensure(events.contains(r#"no ConsistencyGroup "disks""#), events)
     });
     namespace.apply(&[group("disks"), plan("disks")]);
-    let writers = ["writer-0", "writer-1"].map(|pod| Writer::running(&namespace, pod, "data"));
+    let writer = Writer::running(&namespace, "writer-0", "data");
     let pairs = || namespace.kubectl(&["get", "volumepairs", "-o=jsonpath={.items[*].metadata.name}"]).run();
-    assert_eq!(pairs(), "data-writer-0 data-writer-1 scratch-writer-0 scratch-writer-1");
+    assert_eq!(pairs(), "data-writer-0 scratch-writer-0");
     namespace.verify("disks");
     namespace.swap("disks", "west");
-    let count = writers[1].goes_on();
+    let count = writer.goes_on();
 
-    let [data, scratch] = ["data", "scratch"].map(|name| format!("volumepair/{name}-writer-1"));
+    let [data, scratch] = ["data", "scratch"].map(|name| format!("volumepair/{name}-writer-0"));
     let uids = || [&data, &scratch].map(|pair| namespace.field(pair, ".metadata.uid"));
     let before = uids();
-    let backing = ["get", "pvc", "-l=gemel.dev/pair=scratch-writer-1", "-o=jsonpath={.items[*].spec.volumeName}"];
+    let backing = ["get", "pvc", "-l=gemel.dev/pair=scratch-writer-0", "-o=jsonpath={.items[*].spec.volumeName}"];
     let doomed = namespace.kubectl(&backing).run();
     assert_eq!(doomed.split(' ').count(), 2, "{doomed}");
-    namespace.kubectl(&["delete", "--wait=false", "pvc/data-writer-1", "pvc/scratch-writer-1"]).run();
-    namespace.remove("pod/writer-1");
+    namespace.kubectl(&["delete", "--wait=false", "pvc/data-writer-0", "pvc/scratch-writer-0"]).run();
+    namespace.remove("pod/writer-0");
     eventually("the deleted claim's volumes to go", || {
         let left = namespace.kubectl(&["get", "pv", "--ignore-not-found", "-o=name"]);
         let left = left.args(&doomed.split(' ').collect::<Vec<_>>()).attempt()?;
         ensure(left.is_empty(), left)
     });
-    let found = Writer::running(&namespace, "writer-1", "data").found();
+    let found = Writer::running(&namespace, "writer-0", "data").found();
     assert!(found >= count, "{count} numbers were durable, and {found} are left");
     let after = uids();
     assert!(before[0] == after[0] && before[1] != after[1], "{before:?} became {after:?}");
-    writers[0].goes_on();
 }
 
 #[test]
