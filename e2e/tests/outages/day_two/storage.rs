@@ -71,7 +71,7 @@ pub fn grow(namespace: &Namespace, _: &Bank, _: &Load) {
     }
     // The class of the other site cannot expand, and has the room anyway.
     let expandable = "gemel.dev/role=backing,gemel.dev/pair=data,gemel.dev/storage-generation";
-    assert_eq!(claims(namespace, expandable, ".spec.resources.requests.storage"), "656Mi");
+    assert_eq!(claims(namespace, expandable, ".spec.resources.requests.storage"), (656 << 20).to_string());
     namespace.verify("bank");
 }
 

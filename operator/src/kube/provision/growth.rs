@@ -50,7 +50,8 @@ pub fn follow_claim(view: &View, pair: &VolumePair) -> Option<Step> {
 /// The kubelet expands a volume whose capacity is above that in its claim's status, and then raises the latter.
 pub fn tell_kubelet(view: &View, pair: &VolumePair) -> Option<Step> {
     let (volume, bytes) = (view.volumes.get(&names::application_volume(pair.uid()))?, size_bytes(pair)?);
-    let patch = json!({ "spec": { "capacity": { "storage": bytes.to_string() } } });
+    // The API server turns this into the largest unit that fits, which is how the claim then shows it.
+    let patch = json!({ "spec": { "capacity": { "storage": format!("{}Ki", bytes / 1024) } } });
     (bytes_of(&volume.spec.capacity)? < bytes && !volume.is_terminating()).then(|| Step::patch(&**volume, patch))
 }
 

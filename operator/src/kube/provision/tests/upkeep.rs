@@ -29,7 +29,7 @@ fn a_larger_claim_raises_its_pair_once_and_the_kubelet_hears_only_of_what_has_gr
     entry(&mut scene.pairs, "data")["metadata"]["annotations"] = body(&work, "data")["metadata"]["annotations"].clone();
     assert_eq!(steps(&scene.decide()), NOTHING);
     entry(&mut scene.pairs, "data")["status"]["sizeBytes"] = json!(2u64 << 30);
-    assert_eq!(body(&scene.decide(), &volume)["spec"]["capacity"]["storage"], "2147483648");
+    assert_eq!(body(&scene.decide(), &volume)["spec"]["capacity"]["storage"], "2097152Ki");
 }
 
 #[test]
