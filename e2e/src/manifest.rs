@@ -69,6 +69,15 @@ pub fn idle_pod(name: &str, claims: &[&str]) -> Value {
     pod(name, claims, "sleep infinity & wait")
 }
 
+/// The same as root, with a Block claim at `/dev/disk`.
+pub fn raw_pod(name: &str, claim: &str) -> Value {
+    let mut pod = idle_pod(name, &[claim]);
+    pod["spec"]["securityContext"] = json!({"runAsUser": 0});
+    pod["spec"]["containers"][0]["volumeMounts"] = json!([]);
+    pod["spec"]["containers"][0]["volumeDevices"] = json!([{"name": claim, "devicePath": "/dev/disk"}]);
+    pod
+}
+
 /// Makes a pod's spec prefer the nodes whose label has one of these values.
 pub(crate) fn prefer(pod: &mut Value, label: &str, values: Value) {
     let here = json!({"key": label, "operator": "In", "values": values});

@@ -80,13 +80,7 @@ fn a_raw_block_volume_keeps_its_bytes_across_swaps_and_nodes() {
     let mut raw = pair("raw", "disks");
     raw["spec"]["volumeMode"] = json!("Block");
     namespace.apply(&[group("disks"), raw, plan("disks")]);
-    let pod = |name| {
-        let mut pod = idle_pod(name, &["raw"]);
-        pod["spec"]["securityContext"] = json!({"runAsUser": 0});
-        pod["spec"]["containers"][0]["volumeMounts"] = json!([]);
-        pod["spec"]["containers"][0]["volumeDevices"] = json!([{"name": "raw", "devicePath": "/dev/disk"}]);
-        pod
-    };
+    let pod = |name| gemel_e2e::manifest::raw_pod(name, "raw");
 
     start(&namespace, pod("first"), "east");
     assert_eq!(namespace.shell("first", "blockdev --getsize64 /dev/disk").run(), (64 << 20).to_string());
