@@ -133,11 +133,7 @@ fn an_adopted_claim_keeps_its_checksum_and_its_volume_can_leave_again() {
         claim
     };
     let on_device = |script: &str| {
-        let mut pod = idle_pod("user", &["data"]);
-        pod["spec"]["securityContext"] = json!({"runAsUser": 0});
-        pod["spec"]["containers"][0]["volumeMounts"] = json!([]);
-        pod["spec"]["containers"][0]["volumeDevices"] = json!([{"name": "data", "devicePath": "/dev/disk"}]);
-        namespace.apply(&[pod]);
+        namespace.apply(&[gemel_e2e::manifest::raw_pod("user", "data")]);
         namespace.wait("pod/user", "Ready");
         let said = namespace.shell("user", script).run();
         namespace.remove("pod/user");
