@@ -56,6 +56,13 @@ fn extents_that_differ_are_listed_and_repaired_only_on_request() {
 }
 
 #[test]
+fn damage_in_a_part_that_was_never_written_is_repaired() {
+    let scene = Scene::up(json!({}));
+    damage(&scene, WEST, "a", 7 << 20);
+    assert!(scene.run(&["verify", GROUP, "--repair"]).contains("repaired"));
+}
+
+#[test]
 fn verify_fails_when_there_is_nothing_to_compare_with_and_leaves_no_repair_waiting() {
     let scene = Scene::up(json!({}));
     scene.run(&["site", "kill", WEST]);

@@ -59,10 +59,10 @@ impl Replica {
                 }
                 Op::Grow { change } => {
                     let all = Extent::new(change.volume, 0..change.extent().bytes().end);
-                    if self.lengthen(all.volume, all.length, policy)? {
-                        self.write(change, policy)?;
-                    } else {
+                    if !self.lengthen(all.volume, all.length, policy)? {
                         self.state.miss(all);
+                    } else if !self.image(all.volume).is_ok_and(|image| image.is_cleared(change.extent().bytes())) {
+                        self.write(change, policy)?;
                     }
                     // A restart before the next checkpoint would have to zero it all again.
                     self.urgent = true;

@@ -194,12 +194,17 @@ impl Open {
         Ok(self.cleared.end >= bytes.end)
     }
 
+    /// Whether this process has zeroed `bytes` and not written there since. It says nothing of damage, so only a growth
+    /// relies on it: a repair must really write.
+    pub fn is_cleared(&self, bytes: Range<u64>) -> bool {
+        self.cleared.start <= bytes.start && bytes.end <= self.cleared.end
+    }
+
     pub fn write(&mut self, change: &Change) -> Result<(), Error> {
         let (bytes, cleared) = (change.extent().bytes(), &mut self.cleared);
         self.trackers.note(&bytes);
         self.dirty = true;
         match &change.content {
-            Content::Zeros(_) if cleared.start <= bytes.start && bytes.end <= cleared.end => Ok(()),
             Content::Zeros(_) => self.file.with(|file| file.zero(bytes)),
             Content::Data(data) => {
                 if bytes.start < cleared.end {
