@@ -89,3 +89,101 @@ fn a_resync_after_one_block_in_a_hundred_has_changed_copies_at_most_two() {
     let [source, shadow] = ["raw", "copy"].map(|pod| namespace.shell(pod, "sha256sum </dev/disk").run());
     assert_eq!(source, shadow);
 }
+
+#[test]
+#[ignore = "SKIPPED: needs a cluster; run e2e/run"]
+fn three_siblings_and_a_second_level_go_through_their_states_and_kills() {
+    let cluster = Cluster::shared();
+    let namespace = Namespace::new(&cluster, "family");
+    let raw = |name: &str, of: Option<&str>| {
+        let mut pair = pair(name, "disks");
+        (pair["spec"]["volumeMode"], pair["spec"]["size"]) = (json!("Block"), json!("8Mi"));
+        of.into_iter().for_each(|of| pair["spec"]["shadow"] = json!({"of": of, "site": "east"}));
+        pair
+    };
+    let siblings = ["one", "two", "three"];
+    namespace.apply(&[group("disks"), raw("raw", None), raw("child", Some("one")), raw_pod("raw", "raw")]);
+    namespace.apply(&siblings.map(|name| raw(name, Some("raw"))));
+    let ask =
+        |name: &str, state: &str| namespace.patch(&format!("vp/{name}"), json!({"spec": {"shadow": {"state": state}}}));
+    let settle = |name: &str| {
+        namespace.gemel(&["wait", "vp", name, "--for", "Ready", "--timeout", "3m"]).limit_seconds(200).run()
+    };
+    let bring = |name: &str, state: &str| {
+        ask(name, state);
+        settle(name);
+        assert_eq!(namespace.field(&format!("vp/{name}"), ".status.phase"), state);
+    };
+    let kill = |labels: &str| {
+        let pod = namespace.kubectl(&["get", "pod", "-l", labels, "-o=name"]).run();
+        namespace.kubectl(&["delete", &pod, "--grace-period=0", "--force", "--wait=false"]).run();
+        namespace.wait(&pod, "Ready");
+    };
+    let (first, replicator) =
+        ("gemel.dev/role=shadow,gemel.dev/pair=one", "gemel.dev/role=replicator,gemel.dev/site=east");
+    let sum = |pod: &str| {
+        namespace.wait(&format!("pod/{pod}"), "Ready");
+        namespace.shell(pod, "sha256sum </dev/disk").run()
+    };
+    let scribble = || {
+        namespace
+            .shell("raw", "dd if=/dev/urandom of=/dev/disk bs=1M count=8 iflag=fullblock conv=fsync status=none")
+            .run();
+        sum("raw")
+    };
+    let refused = |from: &str, cause: &str| {
+        let refusal = namespace.gemel(&["restore", "disks", "--yes", "--from", from]).refusal();
+        assert!(refusal.contains(cause), "{refusal}");
+    };
+    siblings.into_iter().chain(["child"]).for_each(|name| bring(name, "Duplex"));
+    namespace.apply(&[raw("four", Some("raw")), raw("third", Some("child"))]);
+    namespace.wait_for_complaint("vp/four", &["3 shadows"]);
+    namespace.wait_for_complaint("vp/third", &["a shadow of a shadow"]);
+    ask("child", "Split");
+    namespace.wait_for_complaint("vp/child", &["a shadow that is not split"]);
+
+    namespace.wait("pod/raw", "Ready");
+    let old = scribble();
+    ask("one", "Split");
+    kill(first);
+    ["one", "child"].into_iter().for_each(|name| bring(name, "Split"));
+    let new = scribble();
+    bring("two", "Suspended");
+    refused("three", "three is not split");
+    refused("one", "three, another shadow of raw, is not split");
+    refused("child", "a shadow of a shadow");
+    ask("three", "Split");
+    kill(replicator);
+    bring("three", "Split");
+    namespace.wait("cg/disks", "Protected");
+    refused("one", "raw is attached");
+
+    namespace.remove("pod/raw");
+    namespace.wait_until_detached("raw");
+    namespace
+        .patch("cg/disks", json!({"spec": {"copyRateLimit": "8Ki", "restore": {"id": "back", "shadows": ["one"]}}}));
+    namespace.wait_for_field("cg/disks", ".status.record.restore.begun", "true");
+    namespace.wait_for_field("vp/one", ".status.phase", "ReverseResync");
+    kill(first);
+    kill(replicator);
+    namespace.patch("cg/disks", json!({"spec": {"copyRateLimit": null}}));
+    namespace.wait_for_field("cg/disks", ".status.restore.phase", "Done");
+
+    // The restored blocks are changes for a sibling that follows again, and none for one that kept its moment.
+    ["Suspended", "Duplex", "Split"].into_iter().for_each(|state| bring("three", state));
+    bring("two", "Split");
+    settle("raw");
+    let readers = ["raw", "three", "child", "two"];
+    namespace.apply(&readers.map(|name| raw_pod(name, name)));
+    assert_eq!(readers.map(sum).each_ref(), [&old, &old, &old, &new]);
+    ask("two", "Duplex");
+    namespace.wait_for_complaint("vp/two", &["is attached on node"]);
+    assert_eq!(sum("two"), new);
+    namespace.remove("pod/two");
+    bring("two", "Duplex");
+    namespace.wait("cg/disks", "Protected");
+    namespace.verify("disks");
+
+    namespace.kubectl(&["delete", "vp/one", "--wait=false"]).run();
+    namespace.wait_for_complaint("vp/one", &["its own shadow child"]);
+}
