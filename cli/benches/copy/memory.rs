@@ -3,17 +3,14 @@
 use crate::bed::{Bed, PAIR_BYTES};
 use crate::scene::{EAST, WEST};
 use crate::{ROUND_TRIP, script::PAIRS};
-use gemel_testbed::noise;
-use std::fs;
+use gemel_testbed::{memory_mib, noise};
 
 const MIB: u64 = 1 << 20;
 const BACKLOGS: [u64; 4] = [100 * MIB, 200 * MIB, 500 * MIB, 1000 * MIB];
 
 /// The most that a process has had resident so far, in MiB.
 pub fn peak(pid: u32) -> f64 {
-    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-    let kib = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB"));
-    kib.unwrap().parse::<f64>().unwrap() / 1024.0
+    memory_mib(pid, "VmHWM")
 }
 
 pub fn run() {

@@ -66,7 +66,7 @@ pub fn recipes(dir: &Dir, wiring: &Wiring, groups: &[ConsistencyGroup]) -> Resul
                 site: site.name.clone(),
                 peer_site: peer.name.clone(),
                 listen: site.address,
-                peer_address: peer.relay.to_string(),
+                peer_address: peer.address_for_peer().to_string(),
                 credentials: dir.credentials("replicator", &group.name_any()),
                 journal: dir.journal(&site.name, &group.name_any()),
                 journal_bytes: group.spec.journal.size.bytes(),

@@ -12,9 +12,6 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 const FACILITY: &str = "facility";
-/// Set in the supervisor's environment, it has facilities dial each other and not the link process. That saves each
-/// signal a hop, and puts them beyond the reach of `link`.
-const DIRECT_PEERS: &str = "GEMEL_DIRECT_PEERS";
 
 pub fn facility_name(structure: &str, site: &str) -> String {
     format!("{FACILITY}-{structure}-{site}")
@@ -67,7 +64,6 @@ pub fn recipes(
             continue;
         };
         for (site, peer) in [(first, second), (second, first)] {
-            let direct = std::env::var_os(DIRECT_PEERS).is_some();
             let config = FacilityConfig {
                 namespace: NAMESPACE.into(),
                 structure: name.clone(),
@@ -75,7 +71,7 @@ pub fn recipes(
                 peer_site: peer.name.clone(),
                 kind: spec.type_,
                 listen: site.address,
-                peer_address: if direct { peer.address } else { peer.relay }.to_string(),
+                peer_address: peer.address_for_peer().to_string(),
                 credentials: dir.credentials(FACILITY, &name),
                 storage: spec.storage.as_ref().map(|_| dir.structure_log(&site.name, &name)),
             };

@@ -16,6 +16,9 @@ const PORTS: Range<u16> = 10_000..32_000;
 /// Set in the supervisor's environment, it sends the binder, the connectors and the operator through the link process
 /// as well, so that they can be cut off. That costs every write a hop.
 pub(super) const RELAY_ALL: &str = "GEMEL_RELAY_ALL";
+/// Set there, it has the sites dial each other and not the link process. That saves each message a hop, and puts them
+/// beyond the reach of `link`.
+const DIRECT_PEERS: &str = "GEMEL_DIRECT_PEERS";
 /// The role of connectors, and their name as one end of a cut.
 pub(super) const CONNECTOR: &str = "connector";
 
@@ -66,6 +69,11 @@ pub struct Site {
 }
 
 impl Site {
+    /// Where the other site dials it.
+    pub(super) fn address_for_peer(&self) -> SocketAddr {
+        if std::env::var_os(DIRECT_PEERS).is_some() { self.address } else { self.relay }
+    }
+
     pub fn address_for(&self, caller: &str) -> SocketAddr {
         *self.detours.get(caller).unwrap_or(&self.address)
     }

@@ -4,12 +4,13 @@
 
 mod disk;
 mod group;
+pub mod kubelet;
 mod machine;
 pub mod nbd;
 
 pub use disk::Disk;
 pub use group::{EAST, GROUP, Group, NAMESPACE, WEST};
-pub use machine::{in_mount_namespace, run, this_test};
+pub use machine::{in_mount_namespace, memory_mib, run, this_test};
 
 use std::{
     thread::sleep,

@@ -19,6 +19,13 @@ pub fn run(program: &str, arguments: &[&dyn AsRef<OsStr>]) -> String {
     String::from_utf8_lossy(&output.stdout).trim().into()
 }
 
+/// A field of a process's status in /proc, such as `VmRSS`.
+pub fn memory_mib(pid: u32, field: &str) -> f64 {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    let kib = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')?.trim().strip_suffix(" kB"));
+    kib.unwrap().parse::<f64>().unwrap() / 1024.0
+}
+
 /// A command that runs the calling test again, alone.
 pub fn this_test() -> Command {
     let mut command = Command::new(env::current_exe().expect("the test's program has a path"));

@@ -1,6 +1,8 @@
 //! A node: the plugin as a child process, called as the kubelet would call it.
 
-use gemel_csi::{Config, DRIVER, Limits, messages::*};
+pub use gemel_testbed::kubelet::{Kubelet, Volume};
+
+use gemel_csi::{Config, Limits};
 use gemel_testbed::{GROUP, Group, NAMESPACE, PATIENCE, in_mount_namespace, run, this_test, until};
 use std::{
     env,
@@ -11,8 +13,8 @@ use std::{
     thread,
     time::Duration,
 };
-use tokio::runtime::{Handle, Runtime};
-use tonic::{Code, Status, client::Grpc, transport::Endpoint};
+use tokio::runtime::Runtime;
+use tonic::{Code, Status};
 
 pub const NODE: &str = "worker";
 pub const SMALL: u64 = 32 << 20;
@@ -31,11 +33,10 @@ pub fn scenario(test: impl FnOnce(&Path, &mut Node)) {
     }
     in_mount_namespace(|| {
         let dir = tempfile::tempdir().unwrap();
-        let (kubelet_dir, runtime) = (dir.path().join("kube let"), Runtime::new().unwrap());
+        let kubelet_dir = dir.path().join("kube let");
         fs::create_dir(&kubelet_dir).unwrap();
         run("mount", &[&"-t", &"tmpfs", &"tmpfs", &kubelet_dir]);
-        let kubelet = Kubelet { dir: kubelet_dir, runtime: runtime.handle().clone() };
-        let mut node = Node { kubelet, plugin: None, keeper: None };
+        let mut node = Node { kubelet: Kubelet::new(kubelet_dir), plugin: None, keeper: None };
         node.start();
         test(dir.path(), &mut node);
         drop(node);
@@ -145,7 +146,7 @@ impl Node {
 
     fn launch(&mut self, command: &mut Command) {
         self.plugin = Some(self.spawn(command));
-        until("the plugin answers", || self.kubelet.call::<_, ProbeResponse>("/csi.v1.Identity/Probe", ()).is_ok());
+        self.kubelet.await_plugin();
     }
 
     pub fn kill(&mut self) {
@@ -158,21 +159,7 @@ impl Node {
 
     /// A PersistentVolume for `pair`. With no `fs_type` it is a raw Block one.
     pub fn volume(&self, group: &Group, pair: &str, fs_type: Option<&str>) -> Volume {
-        let staging = self.kubelet.dir.join("staging").join(pair);
-        fs::create_dir_all(&staging).unwrap();
-        let secrets = [("ca.crt", &group.pem.ca), ("tls.crt", &group.pem.cert), ("tls.key", &group.pem.key)];
-        let request = NodeStageVolumeRequest {
-            volume_id: format!("{NAMESPACE}/{GROUP}/{pair}/uid-1"),
-            staging_target_path: staging.display().to_string(),
-            volume_capability: Some(VolumeCapability {
-                block: fs_type.is_none().then_some(()),
-                mount: fs_type.map(|fs_type| MountVolume { fs_type: fs_type.into(), mount_flags: Vec::new() }),
-                access_mode: Some(AccessMode { mode: 7 }),
-            }),
-            secrets: secrets.map(|(key, text)| (key.into(), text.clone())).into(),
-            volume_context: [("addresses".into(), format!("{},{}", group.addresses[0], group.addresses[1]))].into(),
-        };
-        Volume { kubelet: self.kubelet.clone(), staging, request }
+        self.kubelet.volume(&format!("{NAMESPACE}/{GROUP}/{pair}/uid-1"), &group.pem, &group.addresses, fs_type)
     }
 }
 
@@ -185,118 +172,5 @@ impl Drop for Node {
     fn drop(&mut self) {
         [self.keeper.take(), self.plugin.take()].into_iter().flatten().for_each(end);
         let _ = Command::new("umount").arg("--lazy").arg(&self.kubelet.dir).status();
-    }
-}
-
-#[derive(Clone)]
-pub struct Kubelet {
-    pub dir: PathBuf,
-    runtime: Handle,
-}
-
-impl Kubelet {
-    pub fn socket(&self) -> PathBuf {
-        self.dir.join(format!("plugins/{DRIVER}/csi.sock"))
-    }
-
-    pub fn call<In, Out>(&self, method: &'static str, request: In) -> Result<Out, Status>
-    where
-        In: prost::Message + 'static,
-        Out: prost::Message + Default + 'static,
-    {
-        self.call_at(&self.socket(), PATIENCE, method, request)
-    }
-
-    /// Like the kubelet, it makes a connection for each call, and hangs up after `limit`.
-    pub fn call_at<In, Out>(&self, at: &Path, limit: Duration, method: &'static str, request: In) -> Result<Out, Status>
-    where
-        In: prost::Message + 'static,
-        Out: prost::Message + Default + 'static,
-    {
-        let call = async {
-            let channel = Endpoint::from_shared(format!("unix://{}", at.display())).unwrap().connect().await;
-            let mut client = Grpc::new(channel.map_err(|error| Status::unavailable(error.to_string()))?);
-            client.ready().await.map_err(|error| Status::unavailable(error.to_string()))?;
-            let codec = tonic_prost::ProstCodec::default();
-            Ok(client.unary(tonic::Request::new(request), method.parse().unwrap(), codec).await?.into_inner())
-        };
-        let timed = self.runtime.block_on(async { tokio::time::timeout(limit, call).await });
-        timed.unwrap_or_else(|_| Err(Status::deadline_exceeded("the kubelet gave up")))
-    }
-}
-
-#[derive(Clone)]
-pub struct Volume {
-    pub staging: PathBuf,
-    pub request: NodeStageVolumeRequest,
-    kubelet: Kubelet,
-}
-
-impl Volume {
-    pub fn capability(&mut self) -> &mut VolumeCapability {
-        self.request.volume_capability.as_mut().unwrap()
-    }
-
-    pub fn target(&self, pod: &str) -> PathBuf {
-        self.kubelet.dir.join("pods").join(pod).join(self.staging.file_name().unwrap())
-    }
-
-    pub fn stage(&self) -> Result<(), Status> {
-        self.stage_within(PATIENCE)
-    }
-
-    pub fn stage_within(&self, limit: Duration) -> Result<(), Status> {
-        self.kubelet.call_at(&self.kubelet.socket(), limit, "/csi.v1.Node/NodeStageVolume", self.request.clone())
-    }
-
-    pub fn publish(&self, pod: &str, readonly: bool) -> Result<PathBuf, Status> {
-        let (target, staged) = (self.target(pod), self.request.clone());
-        fs::create_dir_all(target.parent().unwrap()).unwrap();
-        let request = NodePublishVolumeRequest {
-            volume_id: staged.volume_id,
-            staging_target_path: staged.staging_target_path,
-            target_path: target.display().to_string(),
-            volume_capability: staged.volume_capability,
-            readonly,
-            secrets: staged.secrets,
-            volume_context: staged.volume_context,
-        };
-        self.kubelet.call("/csi.v1.Node/NodePublishVolume", request).map(|()| target)
-    }
-
-    pub fn unpublish(&self, pod: &str) -> Result<(), Status> {
-        self.kubelet.call("/csi.v1.Node/NodeUnpublishVolume", self.at(&self.target(pod)))
-    }
-
-    pub fn unstage(&self) -> Result<(), Status> {
-        self.kubelet.call("/csi.v1.Node/NodeUnstageVolume", self.at(&self.staging))
-    }
-
-    pub fn stats(&self, pod: &str) -> Result<Vec<VolumeUsage>, Status> {
-        let stats = self.kubelet.call("/csi.v1.Node/NodeGetVolumeStats", self.at(&self.target(pod)));
-        stats.map(|stats: NodeGetVolumeStatsResponse| stats.usage)
-    }
-
-    pub fn grow(&self, pod: &str, required_bytes: u64) -> Result<u64, Status> {
-        let VolumeAtPath { volume_id, path: volume_path } = self.at(&self.target(pod));
-        let capacity_range = Some(CapacityRange { required_bytes: required_bytes.cast_signed() });
-        let request = NodeExpandVolumeRequest { volume_id, volume_path, capacity_range };
-        let grown = self.kubelet.call("/csi.v1.Node/NodeExpandVolume", request);
-        grown.map(|grown: NodeExpandVolumeResponse| grown.capacity_bytes)
-    }
-
-    /// Stages it, and publishes it for writing.
-    pub fn start_pod(&self, pod: &str) -> PathBuf {
-        self.stage().unwrap();
-        self.publish(pod, false).unwrap()
-    }
-
-    pub fn end_pod(&self, pod: &str) {
-        self.unpublish(pod).unwrap();
-        self.unstage().unwrap();
-    }
-
-    fn at(&self, path: &Path) -> VolumeAtPath {
-        VolumeAtPath { volume_id: self.request.volume_id.clone(), path: path.display().to_string() }
     }
 }
