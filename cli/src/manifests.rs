@@ -1,65 +1,61 @@
 //! Reading the files that `-f` names.
 
-use anyhow::{Context, Result, bail, ensure};
-use gemel_crds::Object;
+use anyhow::{Context, Result, ensure};
+use gemel_crds::{Manifest, Object};
+use std::collections::{BTreeMap, btree_map::Entry};
+use std::io::{Read, Write, stderr, stdin};
 use std::path::{Path, PathBuf};
-use std::{fs, io::Read};
-
-const MAX_BYTES: u64 = 16 << 20;
+use std::{fs, os::unix::ffi::OsStrExt};
 
 /// The objects in `paths`, all valid. As with kubectl, a folder stands for its manifests and `-` for standard input.
 pub fn read(paths: &[PathBuf]) -> Result<Vec<Object>> {
-    let mut objects = Vec::new();
-    for path in paths {
-        let before = objects.len();
-        for file in files(path).with_context(|| path.display().to_string())? {
-            objects.extend(parse(&file).with_context(|| file.display().to_string())?);
+    let (mut objects, mut places) = (Vec::new(), BTreeMap::new());
+    for path in paths.iter().flat_map(|path| split_at_commas(path)) {
+        for file in files(&path).with_context(|| path.display().to_string())? {
+            let warn = |warning: &str| drop(writeln!(stderr(), "warning: {}: {warning}", file.display()));
+            let manifest = parse(&file).with_context(|| file.display().to_string())?;
+            manifest.warnings.iter().for_each(|warning| warn(warning));
+            for object in manifest.objects {
+                match places.entry((object.kind(), object.metadata().namespace.clone(), object.name())) {
+                    Entry::Vacant(place) => {
+                        place.insert(objects.len());
+                        objects.push(object);
+                    }
+                    Entry::Occupied(place) => {
+                        warn(&format!("{} {:?} is given again, which replaces it", object.kind(), object.name()));
+                        objects[*place.get()] = object;
+                    }
+                }
+            }
         }
-        ensure!(objects.len() > before, "{} holds no objects", path.display());
     }
+    let named: Vec<_> = paths.iter().map(|path| path.display().to_string()).collect();
+    ensure!(paths.is_empty() || !objects.is_empty(), "{} holds no objects of Gemel's", named.join(","));
     Ok(objects)
 }
 
+fn split_at_commas(path: &Path) -> Vec<PathBuf> {
+    match path.to_str() {
+        Some(list) if !path.exists() => list.split(',').map(PathBuf::from).collect(),
+        _ => vec![path.into()],
+    }
+}
+
 fn files(path: &Path) -> Result<Vec<PathBuf>> {
-    if !path.is_dir() {
+    if !path.is_dir() || path == "-" {
         return Ok(vec![path.into()]);
     }
     let mut files = fs::read_dir(path)?.map(|file| Ok(file?.path())).collect::<Result<Vec<_>>>()?;
-    files
-        .retain(|file| file.extension().is_some_and(|ending| ["yaml", "yml", "json"].iter().any(|own| ending == *own)));
+    let ends_with = |file: &Path, ending: &str| file.as_os_str().as_bytes().ends_with(ending.as_bytes());
+    files.retain(|file| [".yaml", ".yml", ".json"].iter().any(|ending| ends_with(file, ending)) && !file.is_dir());
+    ensure!(!files.is_empty(), "the folder has no file that ends in .yaml, .yml or .json");
     files.sort();
     Ok(files)
 }
 
-fn parse(file: &Path) -> Result<Vec<Object>> {
-    let source: Box<dyn Read> = if file == "-" { Box::new(std::io::stdin()) } else { Box::new(fs::File::open(file)?) };
+fn parse(file: &Path) -> Result<Manifest> {
+    let source: Box<dyn Read> = if file == "-" { Box::new(stdin()) } else { Box::new(fs::File::open(file)?) };
     let mut bytes = Vec::new();
-    source.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
-    ensure!(bytes.len() as u64 <= MAX_BYTES, "a manifest can have at most {} MiB", MAX_BYTES >> 20);
-    Ok(Object::parse_all(&decode(&bytes)?)?)
-}
-
-/// UTF-8, or UTF-16 as Windows saves it. YAML begins with an ASCII character, which shows the order of the bytes.
-fn decode(bytes: &[u8]) -> Result<String> {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let (units, rest) = bytes.as_chunks();
-        let text = String::from_utf16(&units.iter().copied().map(unit).collect::<Vec<_>>());
-        text.ok().filter(|_| rest.is_empty()).context("the file is damaged UTF-16; save it as UTF-8")
-    };
-    let text = match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
-            bail!("the file is UTF-32 or not text; save it as UTF-8")
-        }
-        [0xff, 0xfe, ..] | [_, 0, ..] => utf16(u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, _, ..] => utf16(u16::from_be_bytes)?,
-        _ => match str::from_utf8(bytes) {
-            Ok(text) => text.into(),
-            Err(error) => {
-                let line = bytes[..error.valid_up_to()].split(|&byte| byte == b'\n').count();
-                bail!("line {line} is not UTF-8; save the file as UTF-8")
-            }
-        },
-    };
-    // Files that were joined have a mark at the start of each.
-    Ok(text.trim_start_matches('\u{feff}').replace("\n\u{feff}", "\n"))
+    source.take(Manifest::MAX_BYTES as u64 + 1).read_to_end(&mut bytes)?;
+    Ok(Manifest::parse(&bytes)?)
 }

@@ -1,7 +1,7 @@
 //! What the four kinds have in common.
 
-use crate::{Condition, Invalid, Truth, rules::check_label};
-use kube::{Resource, ResourceExt, core::NamespaceResourceScope};
+use crate::{Condition, Invalid, Truth, metadata};
+use kube::{Resource, core::NamespaceResourceScope};
 use serde::{Serialize, de::DeserializeOwned};
 use std::{fmt, str::FromStr};
 
@@ -27,7 +27,7 @@ pub trait Kind:
 
     /// Applies the rules that the API server applies to a new object.
     fn validate(&self) -> Result<(), Invalid> {
-        check_label("metadata.name", &self.name_any())?;
+        metadata::validate(self.meta())?;
         self.validate_spec()
     }
 

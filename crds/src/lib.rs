@@ -6,10 +6,13 @@
 #![allow(clippy::duplicated_attributes, reason = "it takes printer columns of one type for repeats")]
 
 mod condition;
+mod conform;
 mod group;
 mod kind;
 mod loss;
 mod manifest;
+mod metadata;
+mod object;
 mod pair;
 mod plan;
 mod rules;
@@ -27,7 +30,8 @@ pub use gemel_structure::{Kind as StructureType, Phase as StructurePhase};
 pub use group::{ConsistencyGroup, Force, GroupPhase, GroupSpec, GroupStatus, Journal, Resync, Site};
 pub use kind::{Kind, KindName, UnknownKind};
 pub use loss::{GroupLoss, LOSS_KEY, Loss, LostWrite, loss_config_map};
-pub use manifest::{ManifestError, Object};
+pub use manifest::{Manifest, ManifestError};
+pub use object::Object;
 pub use pair::{Attachment, FsType, PairPhase, PairSpec, PairStatus, ReclaimPolicy, VolumeMode, VolumePair};
 pub use plan::{
     Attempt, Automatic, Blocker, Damage, Decision, GENERATED_ID_PREFIX, LastSwap, Member, Outcome, PlanPhase, PlanSpec,

@@ -44,7 +44,7 @@ impl Bounds {
         [self.min, self.max].map(|bound| bound.parse::<Quantity>().expect("bounds are constants").bytes())
     }
 
-    fn check(&self, value: u64, [min, max]: [u64; 2]) -> Result<(), Invalid> {
+    fn check<T: PartialOrd>(&self, value: T, [min, max]: [T; 2]) -> Result<(), Invalid> {
         if (min..=max).contains(&value) { Ok(()) } else { Err(Invalid(self.message())) }
     }
 
@@ -67,8 +67,8 @@ impl Bounds {
     }
 
     pub fn check_span(&self, span: &Span) -> Result<(), Invalid> {
-        let millis = |bound: &str| bound.parse::<Span>().expect("bounds are constants").millis();
-        self.check(span.millis(), [self.min, self.max].map(millis))
+        let duration = |bound: &str| bound.parse::<Span>().expect("bounds are constants").duration();
+        self.check(span.duration(), [self.min, self.max].map(duration))
     }
 }
 
@@ -76,7 +76,11 @@ pub(crate) const LABEL_PATTERN: &str = "^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
 
 /// Whether `name` is a DNS label. Only such names go into certificates and paths.
 pub fn is_label(name: &str) -> bool {
-    (1..=63).contains(&name.len())
+    name.len() <= 63 && has_label_letters(name)
+}
+
+fn has_label_letters(name: &str) -> bool {
+    !name.is_empty()
         && name.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-')
         && !name.starts_with('-')
         && !name.ends_with('-')
@@ -89,4 +93,16 @@ pub(crate) fn check_label(field: &str, name: &str) -> Result<(), Invalid> {
     Err(Invalid(format!(
         "{field} is {name:?}, but must be 1 to 63 lowercase letters, digits and '-', with no '-' at either end"
     )))
+}
+
+pub(crate) const SUBDOMAIN_PATTERN: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$";
+
+/// Whether `name` is a DNS subdomain. Unlike a label, one of its parts may have any length.
+pub(crate) fn is_subdomain(name: &str) -> bool {
+    name.len() <= 253 && name.split('.').all(has_label_letters)
+}
+
+/// Checks the name of an object of another `kind`.
+pub(crate) fn check_subdomain(field: &str, name: &str, kind: &str) -> Result<(), Invalid> {
+    if is_subdomain(name) { Ok(()) } else { Err(Invalid(format!("{field} is {name:?}, which is not the name of a {kind}"))) }
 }

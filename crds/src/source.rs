@@ -1,11 +1,9 @@
 //! A pair's `spec.source`.
 
 use crate::Invalid;
-use crate::rules::{LABEL_PATTERN, Rule, check_label};
+use crate::rules::{LABEL_PATTERN, Rule, SUBDOMAIN_PATTERN, check_label, check_subdomain};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
-
-const CLAIM_PATTERN: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$";
 
 /// On the pair's spec.
 pub(crate) const SAME_SOURCE: Rule = Rule {
@@ -21,22 +19,13 @@ pub struct Source {
     #[schemars(length(max = 63), regex(pattern = LABEL_PATTERN))]
     pub site: String,
     /// A claim in this namespace that no pod uses.
-    #[schemars(length(max = 253), regex(pattern = CLAIM_PATTERN))]
+    #[schemars(length(max = 253), regex(pattern = SUBDOMAIN_PATTERN))]
     pub claim_name: String,
 }
 
 impl Source {
     pub(crate) fn validate(&self) -> Result<(), Invalid> {
         check_label("spec.source.site", &self.site)?;
-        // Unlike a label, a part of a name may have any length.
-        let is_part = |part: &str| {
-            part.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
-                && !part.is_empty()
-                && part.trim_matches('-') == part
-        };
-        if self.claim_name.len() <= 253 && self.claim_name.split('.').all(is_part) {
-            return Ok(());
-        }
-        Err(Invalid(format!("spec.source.claimName is {:?}, which is not the name of a claim", self.claim_name)))
+        check_subdomain("spec.source.claimName", &self.claim_name, "claim")
     }
 }

@@ -1,7 +1,7 @@
 //! DuplexedStructure.
 
 use crate::group::{SAME_SITES, TWO_SITES};
-use crate::rules::{Bounds, LABEL_PATTERN, Rule, check_label, immutable, is_label};
+use crate::rules::{Bounds, LABEL_PATTERN, Rule, SUBDOMAIN_PATTERN, check_label, check_subdomain, immutable};
 use crate::{Condition, Invalid, Kind, KindName, Quantity, ReclaimPolicy, Span, StructurePhase, StructureType};
 use gemel_control::Epoch;
 use gemel_structure::Record;
@@ -29,7 +29,6 @@ const CONNECTORS: Rule = Rule { cel: "self >= 1 && self <= 16", message: "spec.c
 const SIZE: Bounds = Bounds { field: "spec.size", min: "1Mi", max: "256Gi" };
 const STORAGE_SIZE: Bounds = Bounds { field: "spec.storage.size", min: "64Mi", max: "4Ti" };
 const BREAK_AFTER: Bounds = Bounds { field: "spec.breakAfter", min: "100ms", max: "10s" };
-const SECRET_PATTERN: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$";
 
 /// What the structure holds, where its two instances live, and how clients reach it.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -105,7 +104,7 @@ pub enum Auth {
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct ClientTls {
     /// A Secret in this namespace with the tls.crt and tls.key that the connectors present.
-    #[schemars(length(max = 253), regex(pattern = SECRET_PATTERN))]
+    #[schemars(length(max = 253), regex(pattern = SUBDOMAIN_PATTERN))]
     pub secret_name: String,
 }
 
@@ -217,11 +216,7 @@ impl Kind for DuplexedStructure {
             STORAGE_SIZE.check_size(&storage.size)?;
             ROOM.check(storage.size.bytes() >= 4 * spec.size.bytes() + (128 << 20))?;
         }
-        if let Some(ClientTls { secret_name }) = &spec.tls
-            && (secret_name.len() > 253 || !secret_name.split('.').all(is_label))
-        {
-            return Err(Invalid(format!("spec.tls.secretName is {secret_name:?}, which is not the name of a Secret")));
-        }
+        spec.tls.iter().try_for_each(|tls| check_subdomain("spec.tls.secretName", &tls.secret_name, "Secret"))?;
         BREAK_AFTER.check_span(&spec.break_after)?;
         CONNECTORS.check((1..=16).contains(&spec.connectors))
     }

@@ -1,16 +1,28 @@
 //! Sizes and durations as people write them. Both keep their spelling, so an object reads back as it was applied.
 
+use regex::Regex;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use std::{borrow::Cow, fmt, str::FromStr, time::Duration};
+use std::{borrow::Cow, fmt, str::FromStr, sync::LazyLock, time::Duration};
+
+/// Kubernetes' notation, without what would only be a mistake here. `m`, `u` and `n` need seven digits: kubectl prints
+/// 1.2Gi as `1288490188800m`, but whoever writes `512m` does not mean half a byte.
+const QUANTITY_PATTERN: &str =
+    r"^\+?(([0-9]{1,19}(\.[0-9]{0,18})?|\.[0-9]{1,18})([kMGTPE]|[KMGTPE]i|[eE][-+]?[0-9]{1,2})?|[0-9]{7,27}[mun])$";
+/// Go's notation, without the negative.
+pub(crate) const SPAN_PATTERN: &str = r"^\+?(0|(([0-9]{1,18}(\.[0-9]{0,18})?|\.[0-9]{1,18})([nuµμm]?s|m|h))+)$";
+
+/// What the API server refuses by a pattern is refused here by the same one.
+static QUANTITY: LazyLock<Regex> = LazyLock::new(|| Regex::new(QUANTITY_PATTERN).expect("it is a constant"));
+static SPAN: LazyLock<Regex> = LazyLock::new(|| Regex::new(SPAN_PATTERN).expect("it is a constant"));
 
 /// Text that is not a size or not a duration.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum UnitError {
     #[error("{0} is not a size; write a number of bytes with an optional suffix, such as 512Mi or 10G")]
     Quantity(String),
-    #[error("{0:?} is not a duration; write a number and one of ms, s, m and h, such as 500ms or 1m30s")]
+    #[error("{0} is not a duration; write a number and one of ms, s, m and h, such as 500ms or 1m30s")]
     Span(String),
 }
 
@@ -37,29 +49,38 @@ impl Quantity {
     }
 }
 
-/// Splits the decimal number off the front of `text`.
-fn split_number(text: &str) -> (&str, &str) {
-    text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()))
+fn is_numeral(letter: char) -> bool {
+    letter.is_ascii_digit() || letter == '.'
 }
 
-/// `number` times `unit`, rounded up.
-fn scale(number: &str, unit: u64) -> Option<u64> {
-    let (whole, fraction) = number.split_once('.').unwrap_or((number, "0"));
-    if whole.len() > 18 || fraction.len() > 9 {
-        return None;
-    }
-    let (unit, denominator) = (u128::from(unit), 10u128.pow(fraction.len() as u32));
-    let scaled = whole.parse::<u128>().ok()? * unit + (fraction.parse::<u128>().ok()? * unit).div_ceil(denominator);
-    // Like Kubernetes, stay within a signed 64-bit integer.
-    i64::try_from(scaled).ok().map(i64::unsigned_abs)
+/// Takes a decimal number off the front of `text`. Returns its digits, the power of ten that they count, and the rest.
+fn split_number(text: &str) -> Option<(u128, i32, &str)> {
+    let (number, rest) = text.split_at(text.find(|letter| !is_numeral(letter)).unwrap_or(text.len()));
+    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    let fraction = fraction.trim_end_matches('0');
+    Some((format!("0{whole}{fraction}").parse().ok()?, -(fraction.len() as i32), rest))
+}
+
+/// `digits` times ten to the `power`, rounded up.
+fn shift(digits: u128, power: i32) -> Option<u128> {
+    let factor = 10u128.saturating_pow(power.unsigned_abs());
+    if power < 0 { Some(digits.div_ceil(factor)) } else { digits.checked_mul(factor) }
+}
+
+/// Like Kubernetes, stays within a signed 64-bit integer.
+fn narrow(amount: u128) -> Option<u64> {
+    i64::try_from(amount).ok().map(i64::unsigned_abs)
 }
 
 fn parse_bytes(text: &str) -> Option<u64> {
-    let (number, suffix) = split_number(text);
-    let power = |suffixes: [&str; 6]| suffixes.iter().position(|known| *known == suffix).map(|power| power as u32);
-    let decimal = power(["", "k", "M", "G", "T", "P"]).map(|power| 1000u64.pow(power));
-    let binary = power(["", "Ki", "Mi", "Gi", "Ti", "Pi"]).map(|power| 1024u64.pow(power));
-    scale(number, decimal.or(binary)?)
+    let (digits, power, suffix) = split_number(QUANTITY.find(text)?.as_str().trim_start_matches('+'))?;
+    let place = |suffixes: &[&str]| suffixes.iter().position(|known| *known == suffix);
+    let decimal = place(&["n", "u", "m", "", "k", "M", "G", "T", "P", "E"]);
+    narrow(match (decimal, place(&["Ki", "Mi", "Gi", "Ti", "Pi", "Ei"])) {
+        (Some(place), _) => shift(digits, power + 3 * (place as i32 - 3)),
+        (_, Some(place)) => shift(digits.checked_mul(1024 << (10 * place))?, power),
+        _ => shift(digits, power + suffix[1..].parse::<i32>().ok()?),
+    }?)
 }
 
 impl TryFrom<Value> for Quantity {
@@ -104,10 +125,7 @@ impl JsonSchema for Quantity {
     }
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        json_schema!({
-            "x-kubernetes-int-or-string": true,
-            "pattern": r"^[0-9]{1,18}(\.[0-9]{1,9})?([kMGTP]|[KMGTP]i)?$",
-        })
+        json_schema!({ "x-kubernetes-int-or-string": true, "pattern": QUANTITY_PATTERN })
     }
 }
 
@@ -116,45 +134,50 @@ impl JsonSchema for Quantity {
 #[serde(try_from = "String", into = "String")]
 pub struct Span {
     written: String,
-    millis: u64,
+    duration: Duration,
 }
 
 impl Span {
     pub(crate) fn seconds(count: u64) -> Self {
-        Self { written: format!("{count}s"), millis: count * 1000 }
+        Self { written: format!("{count}s"), duration: Duration::from_secs(count) }
     }
 
+    /// Rounded up.
     pub fn millis(&self) -> u64 {
-        self.millis
+        self.duration.as_nanos().div_ceil(1_000_000) as u64
     }
 
     pub fn duration(&self) -> Duration {
-        Duration::from_millis(self.millis)
+        self.duration
     }
 }
 
-fn parse_millis(mut text: &str) -> Option<u64> {
-    let mut millis = 0u64;
-    loop {
-        let (number, rest) = split_number(text);
-        let units = [("ms", 1), ("s", 1000), ("m", 60_000), ("h", 3_600_000)];
-        let (rest, unit) = units.iter().find_map(|(name, unit)| Some((rest.strip_prefix(name)?, *unit)))?;
-        millis = millis.checked_add(scale(number, unit)?)?;
-        if rest.is_empty() {
-            return Some(millis);
-        }
+fn parse_duration(text: &str) -> Option<Duration> {
+    let (mut text, mut nanos) = (SPAN.find(text)?.as_str().trim_start_matches('+'), 0u128);
+    while !text.is_empty() {
+        let (digits, power, rest) = split_number(text)?;
+        let (unit, rest) = rest.split_at(rest.find(is_numeral).unwrap_or(rest.len()));
+        let (factor, unit_power) = match unit {
+            "h" => (3600, 9),
+            "m" => (60, 9),
+            "s" => (1, 9),
+            "ms" => (1, 6),
+            "ns" => (1, 0),
+            // Microseconds in their three spellings, or the lone zero.
+            _ => (1, 3),
+        };
+        nanos = nanos.checked_add(shift(digits.checked_mul(factor)?, power + unit_power)?)?;
         text = rest;
     }
+    narrow(nanos.div_ceil(1_000_000)).map(|_| Duration::from_nanos_u128(nanos))
 }
 
 impl TryFrom<String> for Span {
     type Error = UnitError;
 
     fn try_from(written: String) -> Result<Self, UnitError> {
-        match parse_millis(&written).or((written == "0").then_some(0)) {
-            Some(millis) => Ok(Self { written, millis }),
-            None => Err(UnitError::Span(written)),
-        }
+        let duration = parse_duration(&written).ok_or_else(|| UnitError::Span(format!("{written:?}")))?;
+        Ok(Self { written, duration })
     }
 }
 
@@ -184,7 +207,7 @@ impl JsonSchema for Span {
     }
 
     fn json_schema(_: &mut SchemaGenerator) -> Schema {
-        json_schema!({ "type": "string", "maxLength": 32, "pattern": r"^([0-9]{1,18}(\.[0-9]{1,9})?(ms|s|m|h))+$" })
+        json_schema!({ "type": "string", "maxLength": 32, "pattern": SPAN_PATTERN })
     }
 }
 
@@ -197,8 +220,14 @@ mod tests {
         for (text, bytes) in [("0", 0), ("4096", 4096), ("1k", 1000), ("1.5Gi", 3 << 29), ("2T", 2_000_000_000_000)] {
             assert_eq!(text.parse::<Quantity>().unwrap().bytes(), bytes, "{text}");
         }
+        for text in ["+1500M", "1.5e9", "15E+8", "01.50G", "1500000.k", ".0015T", "1500000000000m", "1499999999.5"] {
+            assert_eq!(text.parse::<Quantity>().unwrap().bytes(), 1_500_000_000, "{text}");
+        }
+        for (text, bytes) in [("1E", 10u64.pow(18)), ("1Ei", 1 << 60), ("0e99", 0), ("1288490188800m", 1_288_490_189)] {
+            assert_eq!(text.parse::<Quantity>().unwrap().bytes(), bytes, "{text}");
+        }
         assert_eq!("1G".parse::<Quantity>().unwrap().block_bytes(), 1_000_001_536);
-        for text in ["", "Gi", "-1Gi", "1GB", "1 Gi", "1.Gi", ".5Gi", "1.2.3", "1m", "99999999Pi", "１Gi"] {
+        for text in ["", "Gi", "-1Gi", "1GB", "1 Gi", ".Gi", "1e99", "1.2.3", "512m", "99999999Pi", "１Gi"] {
             assert!(text.parse::<Quantity>().is_err(), "{text}");
         }
     }
@@ -207,6 +236,9 @@ mod tests {
     fn durations_add_up_their_parts() {
         for (text, millis) in [("0", 0), ("40ms", 40), ("1.5s", 1500), ("1h2m3s4ms", 3_723_004)] {
             assert_eq!(text.parse::<Span>().unwrap().millis(), millis, "{text}");
+        }
+        for text in ["+.5s", "500.ms", "0h0m0.5s", "500000us", "500000µs", "500000μs", "499ms1000000ns", "499.1ms"] {
+            assert_eq!(text.parse::<Span>().unwrap().millis(), 500, "{text}");
         }
         for text in ["", "5", "s", "-1s", "1d", "1s2", "999999999999999999h"] {
             assert!(text.parse::<Span>().is_err(), "{text}");

@@ -23,6 +23,6 @@ pub use wait::{ensure, eventually};
 pub use writer::Writer;
 
 /// The path of a file in the repository.
-fn repository(path: &str) -> String {
+pub fn repository(path: &str) -> String {
     format!("{}/../{path}", env!("CARGO_MANIFEST_DIR"))
 }

@@ -13,6 +13,7 @@ mod idle;
 mod local;
 #[path = "../harness/node.rs"]
 mod node;
+mod manifests;
 mod pairs;
 mod processes;
 mod random;

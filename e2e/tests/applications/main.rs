@@ -5,6 +5,7 @@ mod certificates;
 mod claims;
 mod commands;
 mod lifecycle;
+mod manifests;
 mod operator;
 mod policies;
 mod postgres;
