@@ -111,7 +111,11 @@ impl Walk {
                 None => {
                     all_known = false;
                     let known: Vec<_> = known.into_iter().flat_map(|known| known.keys()).map(String::as_str).collect();
-                    self.faults.push(format!("{} is not a known field; {}", join(path, name), self.hint(path, name, &known)));
+                    self.faults.push(format!(
+                        "{} is not a known field; {}",
+                        join(path, name),
+                        self.hint(path, name, &known)
+                    ));
                 }
             }
         }

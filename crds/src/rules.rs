@@ -104,5 +104,9 @@ pub(crate) fn is_subdomain(name: &str) -> bool {
 
 /// Checks the name of an object of another `kind`.
 pub(crate) fn check_subdomain(field: &str, name: &str, kind: &str) -> Result<(), Invalid> {
-    if is_subdomain(name) { Ok(()) } else { Err(Invalid(format!("{field} is {name:?}, which is not the name of a {kind}"))) }
+    if is_subdomain(name) {
+        Ok(())
+    } else {
+        Err(Invalid(format!("{field} is {name:?}, which is not the name of a {kind}")))
+    }
 }

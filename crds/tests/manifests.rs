@@ -64,7 +64,8 @@ fn other_kinds_are_left_out_unless_they_look_like_a_slip() {
 #[test]
 fn every_invalid_object_and_field_is_named_and_names_stay_text() {
     let message = refusal(&PLAIN.replace("- name", "- \"name\\e\"").replace("  size: 1000000000\n", ""));
-    let slip = |site| format!("spec.sites[{site}].name\\u{{1b}} is not a known field; did you mean spec.sites[{site}].name?");
+    let slip =
+        |site| format!("spec.sites[{site}].name\\u{{1b}} is not a known field; did you mean spec.sites[{site}].name?");
     let group = format!("ConsistencyGroup \"bank\" is invalid: {}\n  {}", slip(0), slip(1));
     assert_eq!(message, format!("{group}\nVolumePair \"data\" is invalid: spec.size is required"));
 }
@@ -84,7 +85,8 @@ fn input_past_a_limit_is_refused() {
 #[test]
 fn written_yaml_reads_back_as_the_same_text() {
     let texts = ["no", "Y", "off", "1_000", "0o7", "1e3", "~", "", ".inf", "<<", "#quote#", "plain"];
-    let annotations: serde_json::Map<_, _> = texts.iter().zip(0..).map(|(text, n)| (format!("k{n}"), json!(text))).collect();
+    let annotations: serde_json::Map<_, _> =
+        texts.iter().zip(0..).map(|(text, n)| (format!("k{n}"), json!(text))).collect();
     let mut pair = json!(Object::parse_all(PLAIN).unwrap()[1]);
     pair["metadata"] = json!({"name": "on", "labels": {"yes": "n"}, "annotations": annotations});
     let written = gemel_crds::yaml::to_string(&pair).unwrap();

@@ -11,9 +11,9 @@ mod failover;
 mod idle;
 #[path = "../harness/local.rs"]
 mod local;
+mod manifests;
 #[path = "../harness/node.rs"]
 mod node;
-mod manifests;
 mod pairs;
 mod processes;
 mod random;

@@ -3,6 +3,7 @@
 use crate::structure::{Client, NAME, Structure, assert_error};
 use gemel::resp::encode;
 use gemel_testbed::{noise, until};
+use rustix::process::{Pid, Resource, Rlimit, prlimit};
 use serde_json::json;
 use std::io::{ErrorKind, Read, Write};
 use std::{fs, net::Shutdown, thread, time::Duration};
@@ -127,4 +128,16 @@ fn requests_that_wait_for_the_facilities_count_against_the_pool_too() {
     assert!(late.0.stream().write_all(request.repeat(2).as_bytes()).is_err());
     assert!(figure(&mut neighbor, "mem_clients_normal") < 275 * MIB);
     assert_connector_is_small(&structure);
+}
+
+#[test]
+fn silent_connections_give_way_to_a_client_even_without_a_password() {
+    let structure = Structure::up(json!({"auth": "None"}));
+    let mut neighbor = structure.client(0);
+    assert_eq!(neighbor.call("INCR n"), 1);
+    let connector = Pid::from_raw(structure.pid(&format!("connector-{NAME}")) as i32);
+    prlimit(connector, Resource::Nofile, Rlimit { current: Some(64), maximum: Some(64) }).unwrap();
+    let mut silent: Vec<_> = (0..200).map(|_| Client::connect(&structure.endpoints[0])).collect();
+    assert_eq!([structure.client(0).call("INCR n"), neighbor.call("INCR n")], [2, 3]);
+    assert_closed(&mut silent[0]);
 }

@@ -197,7 +197,8 @@ impl<'a> Reader<'a> {
             _ => 0,
         };
         let room = self.room_bytes.checked_sub(VALUE_BYTES + text_bytes);
-        self.room_bytes = room.ok_or_else(|| self.complaint("makes too many values; use fewer aliases, or more files"))?;
+        self.room_bytes =
+            room.ok_or_else(|| self.complaint("makes too many values; use fewer aliases, or more files"))?;
         Ok(())
     }
 }

@@ -23,8 +23,18 @@ pub async fn serve<S: AsyncRead + AsyncWrite + Unpin>(stream: S, seat: Seat, con
     let (mut client, invalidations) = connector.structure.client();
     let session = Session::new(connector, seat.member.clone(), client.id());
     let (socket, parser, batch) = (Socket::new(stream), Parser::default(), Vec::new());
-    let mut connection =
-        Connection { socket, parser, session, batch, working_bytes: 0, seat, invalidations, seated_as_known: false };
+    let (has_spoken, seated_as_known) = (false, false);
+    let mut connection = Connection {
+        socket,
+        parser,
+        session,
+        batch,
+        working_bytes: 0,
+        seat,
+        invalidations,
+        has_spoken,
+        seated_as_known,
+    };
     if connection.converse(&mut client).await.is_ok() {
         drop((client, connection.parser, connection.session));
         connection.seat.hold(0);
@@ -42,6 +52,8 @@ struct Connection<S> {
     working_bytes: usize,
     seat: Seat,
     invalidations: mpsc::Receiver<Invalidation>,
+    /// Where there is no password, only a first request tells a client from a stranger.
+    has_spoken: bool,
     seated_as_known: bool,
 }
 
@@ -52,6 +64,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
             for _ in 0..TURN {
                 let work = match self.parser.next(&mut self.socket.input, self.session.authenticated) {
                     Ok(Some(words)) => {
+                        self.has_spoken = true;
                         self.working_bytes += weight(&words);
                         if self.working_bytes > ALLOWANCE_BYTES {
                             self.account()?;
@@ -195,12 +208,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Connection<S> {
     }
 
     fn account(&mut self) -> io::Result<()> {
-        let known = self.session.authenticated;
+        let known = self.session.authenticated && self.has_spoken;
         if std::mem::replace(&mut self.seated_as_known, known) != known {
-            self.seat.set_authenticated(known);
+            self.seat.set_known(known);
         }
         let held_bytes = self.socket.trim() + self.parser.held_bytes() + self.session.held_bytes() + self.working_bytes;
-        if known {
+        if self.session.authenticated {
             self.seat.hold(held_bytes);
         } else if held_bytes > ALLOWANCE_BYTES {
             return Err(io::ErrorKind::OutOfMemory.into());

@@ -107,7 +107,7 @@ pub struct Roster(Arc<Mutex<Rolls>>);
 struct Rolls {
     last_id: u64,
     members: BTreeMap<u64, Arc<Member>>,
-    /// Those who have not authenticated.
+    /// Those who have not authenticated, or have sent no request yet.
     strangers: BTreeSet<u64>,
     /// The bytes of those who are over their allowance. One that is expelled holds them until its task ends, which
     /// takes long if it waits for the facilities.
@@ -199,9 +199,9 @@ pub struct Seat {
 }
 
 impl Seat {
-    pub fn set_authenticated(&self, authenticated: bool) {
+    pub fn set_known(&self, known: bool) {
         let mut rolls = lock(&self.roster.0);
-        if authenticated {
+        if known {
             rolls.strangers.remove(&self.member.id);
         } else if rolls.members.contains_key(&self.member.id) {
             rolls.strangers.insert(self.member.id);
@@ -274,10 +274,10 @@ mod tests {
     fn a_full_roster_makes_room_only_at_the_cost_of_a_stranger() {
         let roster = Roster::new(0);
         let first = seats(&roster, MAX_CLIENTS);
-        first.iter().for_each(|seat| seat.set_authenticated(seat.member.id != 7));
+        first.iter().for_each(|seat| seat.set_known(seat.member.id != 7));
         let late = seats(&roster, 1);
         assert_eq!(expelled(&first), [7]);
-        late[0].set_authenticated(true);
+        late[0].set_known(true);
         assert!(roster.admit(late[0].member.address).is_none());
     }
 

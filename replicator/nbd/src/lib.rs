@@ -23,6 +23,9 @@ use tracing::{debug, warn};
 /// Further clients wait in the listener's backlog.
 const MAX_CONNECTIONS: usize = 2048;
 
+/// While there is no room, a client that has not chosen its export after this long gives up its place.
+const CROWDED_HANDSHAKE: Duration = Duration::from_secs(2);
+
 /// How long a stopping server waits for requests in flight and for its volumes to detach.
 const STOP_GRACE: Duration = Duration::from_secs(5);
 
@@ -34,17 +37,23 @@ pub async fn serve(
 ) -> io::Result<()> {
     let exports = Exports::new(binders);
     let (stopping, stopped) = watch::channel(false);
+    let crowded = watch::Sender::new(false);
+    let set_crowded = |now: bool| _ = crowded.send_if_modified(|was| std::mem::replace(was, now) != now);
     let mut connections = JoinSet::new();
     let mut stop = pin!(stop);
     loop {
         tokio::select! {
             () = &mut stop => break,
-            Some(_) = connections.join_next() => {}
+            Some(_) = connections.join_next() => set_crowded(false),
             accepted = listener.accept(), if connections.len() < MAX_CONNECTIONS => match accepted {
-                Ok((stream, _)) => drop(connections.spawn(converse(stream, exports.clone(), stopped.clone()))),
+                Ok((stream, _)) => {
+                    connections.spawn(converse(stream, exports.clone(), stopped.clone(), crowded.subscribe()));
+                    set_crowded(connections.len() == MAX_CONNECTIONS);
+                }
                 Err(error) => {
                     // Running out of descriptors must not end the connections that work.
                     warn!("cannot accept an NBD connection: {error}");
+                    set_crowded(true);
                     tokio::time::sleep(Duration::from_millis(100)).await;
                 }
             },
@@ -62,9 +71,19 @@ pub async fn serve(
     Ok(())
 }
 
-async fn converse(mut stream: UnixStream, exports: Exports, mut stopped: watch::Receiver<bool>) {
+async fn converse(
+    mut stream: UnixStream,
+    exports: Exports,
+    mut stopped: watch::Receiver<bool>,
+    mut crowded: watch::Receiver<bool>,
+) {
     let mut stop = pin!(async move { drop(stopped.wait_for(|&stopped| stopped).await) });
+    let in_the_way = async {
+        tokio::time::sleep(CROWDED_HANDSHAKE).await;
+        crowded.wait_for(|&crowded| crowded).await.is_ok()
+    };
     let chosen = tokio::select! {
+        true = in_the_way => Err(io::Error::other("it had chosen no export, and others need the room")),
         chosen = handshake::negotiate(&mut stream, &exports) => chosen,
         () = &mut stop => return,
     };

@@ -1,7 +1,8 @@
 //! The NBD server in front of real replicators.
 
 use gemel_testbed::{EAST, Group, WEST, nbd::*, noise, run, until};
-use std::{fs, io::Write, os::unix::fs::MetadataExt, path::PathBuf};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use std::{fs, io::Read, io::Write, os::unix::fs::MetadataExt, path::PathBuf};
 use tempfile::TempDir;
 use tokio::{
     net::UnixListener,
@@ -199,4 +200,23 @@ fn a_new_client_sees_that_a_pair_in_use_has_grown() {
     drop((old, new));
     let image = server.image();
     assert!(image[..4096] == [8; 4096] && image[SIZE as usize..] == [7; 4096]);
+}
+
+#[test]
+fn clients_that_never_choose_an_export_keep_nobody_out() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
+    let server = Server::start();
+    let mut idle = server.open();
+    let mut dawdlers: Vec<_> = (1..2048).map(|_| Client::greet(&server.socket, 3)).collect();
+    std::thread::scope(|scope| {
+        let latecomer = scope.spawn(|| Client::open(&server.socket, "data").read(0, 1));
+        // No step of theirs ever times out.
+        while !latecomer.is_finished() {
+            dawdlers.retain_mut(|dawdler| dawdler.0.write_all(b"IHAVEOPT\0\0\0\x63\0\0\0\0").is_ok());
+            dawdlers.retain_mut(|dawdler| dawdler.0.read(&mut [0; 256]).is_ok_and(|length| length > 0));
+        }
+        assert_eq!(latecomer.join().unwrap(), [0]);
+    });
+    assert_eq!(idle.read(0, 1), [0]);
 }

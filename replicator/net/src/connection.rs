@@ -14,6 +14,8 @@ const VERSION: u32 = 1;
 /// Short, because a packet to a Service without endpoints may be dropped, and TCP is slow to send it again.
 const DIAL_TIMEOUT: Duration = Duration::from_secs(2);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Any certificate gets this far, even that of another namespace.
+const MAX_GREETING_BYTES: u32 = 4 << 10;
 const READ_BYTES: usize = 64 << 10;
 
 /// What a connection to a replicator is for.
@@ -123,7 +125,7 @@ pub async fn accept<P: Purposes>(
     let handshake = async {
         let stream = tls.settings().await.acceptor.accept(socket).await?.into();
         let mut connection = Connection { stream, input: BytesMut::new() };
-        let greeting = connection.receive().await?;
+        let greeting = connection.receive_greeting().await?;
         let verdict = connection.admit(greeting, namespace, group);
         connection.send(&verdict.as_ref().err()).await?;
         verdict.map(|purpose| (purpose, connection)).map_err(Error::Refused)
@@ -132,6 +134,17 @@ pub async fn accept<P: Purposes>(
 }
 
 impl Connection {
+    async fn receive_greeting(&mut self) -> Result<Greeting, Error> {
+        loop {
+            // A frame begins with its length, and the mark of compression makes that too long as well.
+            match self.input.first_chunk().copied().map(u32::from_le_bytes) {
+                None => fill(&mut self.stream, &mut self.input).await?,
+                Some(..=MAX_GREETING_BYTES) => return self.receive().await,
+                Some(_) => return Err(Error::Refused(format!("a greeting has at most {MAX_GREETING_BYTES} bytes"))),
+            }
+        }
+    }
+
     fn admit<P: Purposes>(&self, greeting: Greeting, namespace: &str, group: &str) -> Result<P, String> {
         if greeting.version != VERSION {
             return Err(format!(

@@ -1,7 +1,10 @@
 //! Who may connect to a replicator of the group `bank` in the namespace `prod`.
 
 use bytes::BytesMut;
-use gemel_net::{Authority, Error, Identity, Packer, Pem, Purpose, Role, Tls, accept, connect};
+use gemel_net::{
+    Authority, Error, Identity, Listener, MAX_HANDSHAKES, Packer, Pem, Purpose, Role, Tls, accept, connect,
+};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, pem::PemObject};
 use rustls::{ClientConfig, ConfigBuilder, client::WantsClientCert};
 use std::sync::Arc;
@@ -121,8 +124,8 @@ fn a_name_that_could_pass_for_another_gets_no_certificate() {
     }
 }
 
-#[tokio::test]
-async fn a_caller_with_a_newer_protocol_is_told_both_versions() {
+/// Sends `greeting` with the operator's certificate. Returns the replicator's refusal, and what the caller was sent.
+async fn refusal_of(greeting: &[u8]) -> (String, String) {
     let authority = Authority::generate().unwrap();
     let (server, client) =
         (authority.issue(&replicator("prod", "bank")).unwrap(), authority.issue(&Identity::Operator).unwrap());
@@ -131,13 +134,45 @@ async fn a_caller_with_a_newer_protocol_is_told_both_versions() {
     let config = trusting(&server).with_client_auth_cert(chain, key).unwrap();
     let (address, verdict) = listen(server).await;
     let mut stream = dial(config, &address).await;
-    let (mut greeting, mut answer) = (BytesMut::new(), Vec::new());
-    Packer::default().pack(&mut greeting, false, |out| out.extend_from_slice(br#"{"version":2,"purpose":"novel"}"#));
-    stream.write_all(&greeting).await.unwrap();
+    stream.write_all(greeting).await.unwrap();
     stream.flush().await.unwrap();
-
-    let refusal = "protocol version 2 is not known to this release, which speaks 1";
-    assert!(matches!(verdict.await.unwrap(), Err(Error::Refused(why)) if why == refusal));
+    let Err(Error::Refused(why)) = verdict.await.unwrap() else { panic!("it was not refused") };
+    let mut answer = Vec::new();
     let _ = stream.read_to_end(&mut answer).await;
-    assert!(String::from_utf8_lossy(&answer).contains(refusal));
+    (why, String::from_utf8_lossy(&answer).into())
+}
+
+#[tokio::test]
+async fn a_caller_with_a_newer_protocol_is_told_both_versions() {
+    let mut greeting = BytesMut::new();
+    Packer::default().pack(&mut greeting, false, |out| out.extend_from_slice(br#"{"version":2,"purpose":"novel"}"#));
+    let (why, answer) = refusal_of(&greeting).await;
+    assert_eq!(why, "protocol version 2 is not known to this release, which speaks 1");
+    assert!(answer.contains(&why));
+}
+
+#[tokio::test]
+async fn a_long_or_compressed_greeting_is_refused_by_its_first_word() {
+    for word in [4097u32, (1 << 31) + 10] {
+        assert_eq!(refusal_of(&word.to_le_bytes()).await.0, "a greeting has at most 4096 bytes");
+    }
+}
+
+#[tokio::test]
+async fn silent_callers_give_way_to_one_with_a_certificate() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
+    let tls = Tls::new(&Authority::generate().unwrap().issue(&replicator("prod", "bank")).unwrap()).unwrap();
+    let socket = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let address = socket.local_addr().unwrap().to_string();
+    let mut listener = Listener::<Purpose>::new(socket, &tls, "prod", "bank");
+    let admitted = tokio::spawn(async move { (listener.admit().await, listener) });
+    let mut silent = Vec::new();
+    for _ in 0..MAX_HANDSHAKES + 9 {
+        silent.push(TcpStream::connect(&address).await.unwrap().into_std().unwrap());
+    }
+    connect(&tls, "prod", "bank", &address, PEER).await.unwrap();
+    let ((purpose, _), _listener) = admitted.await.unwrap();
+    assert_eq!(purpose, PEER);
+    assert!(silent[..10].iter().all(|oldest| matches!(oldest.peek(&mut [0]), Ok(0))));
 }

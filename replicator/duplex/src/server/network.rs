@@ -2,11 +2,11 @@
 
 use super::Event;
 use crate::link::link;
-use gemel_net::{Connection, FacilityPurpose, Tls};
+use gemel_net::{Connection, FacilityPurpose, Listener, Tls};
 use gemel_structure::FacilityConfig;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{sync::Arc, time::Duration};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -26,30 +26,23 @@ pub struct Network {
 
 impl Network {
     pub async fn listen(self: Arc<Self>, listener: TcpListener) {
+        let mut listener = Listener::new(listener, &self.tls, &self.config.namespace, &self.config.structure);
         let mut tasks = JoinSet::new();
         loop {
             tokio::select! {
-                accepted = listener.accept(), if tasks.len() < MAX_CONNECTIONS => match accepted {
-                    Ok((socket, _)) => drop(tasks.spawn(self.clone().answer(socket))),
-                    Err(error) => {
-                        tracing::warn!("cannot accept a connection: {error}");
-                        sleep(REDIAL).await;
-                    }
-                },
+                (purpose, connection) = listener.admit(), if tasks.len() < MAX_CONNECTIONS => {
+                    tasks.spawn(self.clone().answer(purpose, connection));
+                }
                 Some(_) = tasks.join_next() => {}
             }
         }
     }
 
-    async fn answer(self: Arc<Self>, socket: TcpStream) {
-        let from = socket.peer_addr().map(|address| address.to_string()).unwrap_or_default();
-        match gemel_net::accept(&self.tls, &self.config.namespace, &self.config.structure, socket).await {
-            Ok((FacilityPurpose::Control, connection)) => drop(self.control(connection).await),
-            Ok((FacilityPurpose::Commands { connector }, connection)) => self.link(Some(connector), connection).await,
-            Ok((FacilityPurpose::Peer, connection)) => self.link(None, connection).await,
-            // A probe of the port is no news.
-            Err(gemel_net::Error::Io(error)) if error.kind() != std::io::ErrorKind::InvalidData => {}
-            Err(error) => tracing::warn!(from, "turned a caller away: {error}"),
+    async fn answer(self: Arc<Self>, purpose: FacilityPurpose, connection: Connection) {
+        match purpose {
+            FacilityPurpose::Control => drop(self.control(connection).await),
+            FacilityPurpose::Commands { connector } => self.link(Some(connector), connection).await,
+            FacilityPurpose::Peer => self.link(None, connection).await,
         }
     }
 

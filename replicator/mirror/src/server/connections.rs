@@ -4,12 +4,12 @@ use crate::server::{Event, causes::Causes};
 use crate::{Config, Input, SessionId};
 use futures::future::{select_all, try_join_all};
 use gemel_control::{Request, Response};
-use gemel_net::{Connection, ControlConnection, Error, Outbox, Purpose, Tls};
+use gemel_net::{Connection, ControlConnection, Error, Listener, Outbox, Purpose, Tls};
 use gemel_wire::{DATA_LANES, PeerMessage, Wire};
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{sync::Arc, time::Duration};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
@@ -39,6 +39,7 @@ type Lane = (u64, u8, Connection);
 
 impl Network {
     pub async fn run(self: Arc<Self>, listener: TcpListener) {
+        let mut listener = Listener::new(listener, &self.tls, &self.config.namespace, &self.config.group);
         let mut tasks = JoinSet::new();
         if self.config.site < self.config.peer_site {
             tasks.spawn(self.clone().dial());
@@ -47,13 +48,9 @@ impl Network {
         let mut forming = (0, BTreeMap::new());
         for serial in 0.. {
             tokio::select! {
-                accepted = listener.accept(), if tasks.len() < MAX_CONNECTIONS => match accepted {
-                    Ok((socket, _)) => drop(tasks.spawn(self.clone().answer(socket, SessionId(serial), lanes.clone()))),
-                    Err(error) => {
-                        tracing::warn!("cannot accept a connection: {error}");
-                        sleep(REDIAL).await;
-                    }
-                },
+                caller = listener.admit(), if tasks.len() < MAX_CONNECTIONS => {
+                    tasks.spawn(self.clone().answer(caller, SessionId(serial), lanes.clone()));
+                }
                 Some((link, lane, connection)) = arrived.recv() => {
                     if forming.0 != link {
                         forming = (link, BTreeMap::new());
@@ -69,20 +66,17 @@ impl Network {
         }
     }
 
-    async fn answer(self: Arc<Self>, socket: TcpStream, session: SessionId, lanes: mpsc::Sender<Lane>) {
-        let from = socket.peer_addr().map(|address| address.to_string()).unwrap_or_default();
-        match gemel_net::accept(&self.tls, &self.config.namespace, &self.config.group, socket).await {
-            Ok((Purpose::Control, connection)) if let Some(host) = &self.operators => drop(host.send(connection).await),
-            Ok((Purpose::Control, connection)) => drop(self.control(ControlConnection::new(connection)).await),
-            Ok((Purpose::Renewal, connection)) => drop(self.tls.pass_on(connection).await),
-            Ok(_) if self.unavailable.borrow().is_some() => {}
-            Ok((Purpose::Feed, connection)) => drop(self.feed(connection).await),
-            Ok((Purpose::Session, connection)) => self.session(session, connection).await,
-            Ok((Purpose::Failure, connection)) => drop(timeout(CONTROL_IDLE, self.failure(connection)).await),
-            Ok((Purpose::Peer { link, lane }, connection)) => drop(lanes.send((link, lane, connection)).await),
-            // A probe of the port is no news.
-            Err(Error::Io(error)) if error.kind() != std::io::ErrorKind::InvalidData => {}
-            Err(error) => tracing::warn!(from, "turned a caller away: {error}"),
+    async fn answer(self: Arc<Self>, caller: (Purpose, Connection), session: SessionId, lanes: mpsc::Sender<Lane>) {
+        let (purpose, connection) = caller;
+        match purpose {
+            Purpose::Control if let Some(host) = &self.operators => drop(host.send(connection).await),
+            Purpose::Control => drop(self.control(ControlConnection::new(connection)).await),
+            Purpose::Renewal => drop(self.tls.pass_on(connection).await),
+            _ if self.unavailable.borrow().is_some() => {}
+            Purpose::Feed => drop(self.feed(connection).await),
+            Purpose::Session => self.session(session, connection).await,
+            Purpose::Failure => drop(timeout(CONTROL_IDLE, self.failure(connection)).await),
+            Purpose::Peer { link, lane } => drop(lanes.send((link, lane, connection)).await),
         }
     }
 
