@@ -13,7 +13,8 @@ mod access;
 mod connection;
 mod listen;
 mod reply;
-mod request;
+#[doc(hidden)]
+pub mod request;
 mod roster;
 mod scripts;
 mod session;

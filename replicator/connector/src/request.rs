@@ -213,18 +213,6 @@ mod tests {
     }
 
     #[test]
-    fn a_damaged_stream_is_read_the_same_whole_or_byte_by_byte() {
-        let mut random = fastrand::Rng::with_seed(6);
-        for _ in 0..5000 {
-            let mut stream = STREAM.to_vec();
-            for _ in 0..3 {
-                stream[random.usize(..STREAM.len())] = *random.choice(b"*$\r\n-019\"'\\x \0\xff").unwrap();
-            }
-            assert_eq!(parse(&stream, 1, true), parse(&stream, stream.len(), true), "{}", stream.escape_ascii());
-        }
-    }
-
-    #[test]
     fn a_request_is_refused_by_what_it_announces() {
         for (stream, authenticated, expected) in [
             ("*1048577\r\n", true, Malformed::Count),

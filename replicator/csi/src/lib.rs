@@ -30,6 +30,8 @@ mod stopping;
 mod succession;
 mod sys;
 
+#[doc(hidden)]
+pub use device::fuse_wire;
 pub use error::Error;
 #[doc(hidden)]
 pub use grpc::messages;

@@ -16,7 +16,8 @@ mod facility;
 mod instance;
 mod link;
 mod log;
-mod messages;
+#[doc(hidden)]
+pub mod messages;
 mod server;
 pub mod signals;
 #[cfg(test)]

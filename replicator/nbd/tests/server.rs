@@ -11,8 +11,6 @@ use tokio::{
 };
 
 const SIZE: u64 = 40 << 20;
-const EINVAL: u32 = 22;
-const ENOSPC: u32 = 28;
 
 struct Server {
     group: Group,

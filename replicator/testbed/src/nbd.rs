@@ -20,6 +20,29 @@ pub const TRIM: u16 = 4;
 pub const WRITE_ZEROES: u16 = 6;
 pub const FUA: u16 = 1;
 
+pub const REQUEST_MAGIC: u32 = 0x2560_9513;
+pub const REPLY_MAGIC: u32 = 0x6744_6698;
+pub const EINVAL: u32 = 22;
+pub const ENOSPC: u32 = 28;
+
+/// An option, as it is on the wire.
+pub fn option(option: u32, data: &[u8]) -> Vec<u8> {
+    [&b"IHAVEOPT"[..], &option.to_be_bytes(), &(data.len() as u32).to_be_bytes(), data].concat()
+}
+
+/// A request, whose cookie is its offset.
+pub fn request(command: u16, flags: u16, offset: u64, length: u32, payload: &[u8]) -> Vec<u8> {
+    let mut request = Vec::new();
+    request.put_u32(REQUEST_MAGIC);
+    request.put_u16(flags);
+    request.put_u16(command);
+    request.put_u64(offset);
+    request.put_u64(offset);
+    request.put_u32(length);
+    request.put_slice(payload);
+    request
+}
+
 pub struct Client(pub UnixStream);
 
 impl Client {
@@ -43,8 +66,7 @@ impl Client {
     }
 
     pub fn send_option(&mut self, option: u32, data: &[u8]) {
-        let length = (data.len() as u32).to_be_bytes();
-        self.0.write_all(&[&b"IHAVEOPT"[..], &option.to_be_bytes(), &length, data].concat()).unwrap();
+        self.0.write_all(&self::option(option, data)).unwrap();
     }
 
     /// Returns the kind and the text of the last reply.
@@ -62,15 +84,7 @@ impl Client {
 
     /// The request's cookie is its offset.
     pub fn send(&mut self, command: u16, flags: u16, offset: u64, length: u32, payload: &[u8]) -> io::Result<()> {
-        let mut request = Vec::new();
-        request.put_u32(0x2560_9513);
-        request.put_u16(flags);
-        request.put_u16(command);
-        request.put_u64(offset);
-        request.put_u64(offset);
-        request.put_u32(length);
-        request.put_slice(payload);
-        self.0.write_all(&request)
+        self.0.write_all(&request(command, flags, offset, length, payload))
     }
 
     /// The next reply's error and cookie.
@@ -78,7 +92,7 @@ impl Client {
         let mut header = [0; 16];
         self.0.read_exact(&mut header)?;
         let mut fields = &header[..];
-        assert_eq!(fields.get_u32(), 0x6744_6698);
+        assert_eq!(fields.get_u32(), REPLY_MAGIC);
         Ok((fields.get_u32(), fields.get_u64()))
     }
 

@@ -57,6 +57,8 @@ pub enum Action {
     Io(Io),
 }
 
+const INVALID: Action = Action::Answer(Err(Errno::INVAL));
+
 /// What only the volume can answer.
 pub enum Io {
     Read { offset: u64, length: u32 },
@@ -87,13 +89,15 @@ pub fn decode(mut message: &[u8], size: u64) -> Result<Request, TryGetError> {
         FSYNC => Action::Io(Io::Flush),
         READ => {
             skip(&mut message, 8)?;
-            Action::Io(Io::Read { offset: message.try_get_u64_ne()?, length: message.try_get_u32_ne()? })
+            let (offset, length) = (message.try_get_u64_ne()?, message.try_get_u32_ne()?);
+            if length <= MAX_IO_BYTES { Action::Io(Io::Read { offset, length }) } else { INVALID }
         }
         WRITE => {
             skip(&mut message, 8)?;
-            let offset = message.try_get_u64_ne()?;
-            skip(&mut message, 24)?;
-            Action::Io(Io::Write { offset, data: Bytes::copy_from_slice(message) })
+            let (offset, length) = (message.try_get_u64_ne()?, message.try_get_u32_ne()?);
+            skip(&mut message, 20)?;
+            let is_whole = message.len() == length as usize;
+            if is_whole { Action::Io(Io::Write { offset, data: Bytes::copy_from_slice(message) }) } else { INVALID }
         }
         FALLOCATE => {
             skip(&mut message, 8)?;

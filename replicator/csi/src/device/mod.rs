@@ -1,7 +1,7 @@
 //! A volume as a block device: a loop device over a FUSE file.
 
 mod fuse;
-mod fuse_wire;
+pub mod fuse_wire;
 mod loopback;
 mod node;
 
