@@ -124,13 +124,14 @@ pub struct Site {
     /// A DNS label, by which swaps and status refer to the site.
     #[schemars(length(max = 63), regex(pattern = LABEL_PATTERN))]
     pub name: String,
-    /// The labels of the nodes on which this site's replicator may run.
+    /// The labels of the nodes on which this site's replicator may run. Any node if there are none.
     #[serde(default)]
     pub node_selector: BTreeMap<String, String>,
     /// The class of this site's new journal and backing claims. The cluster's default class if absent.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub storage_class_name: Option<String>,
     /// Raise this to move the site to new, blank claims of its present storageClassName while the group is in use.
+    /// 0 if absent.
     #[serde(default, skip_serializing_if = "is_zero")]
     #[schemars(range(max = 1_000_000))]
     pub storage_generation: u64,
@@ -169,7 +170,8 @@ impl Default for Journal {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields, default)]
 pub struct Resync {
-    /// Room for the old blocks that a resync overwrites. Adds to the size of the journal's claim.
+    /// Room for the old blocks that a resync overwrites. Adds to the size of the journal's claim. Salvaged writes count
+    /// against it.
     #[schemars(extend("x-kubernetes-validations" = [RESERVE.size_cel()]))]
     pub reserve: Quantity,
     /// When the old blocks outgrow the reserve: mark the standby unfit for promotion and go on (Proceed), or stay
@@ -194,8 +196,8 @@ pub struct GroupStatus {
     /// The generation of the spec that this describes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
-    /// Ready: the active site serves. Protected: a failover now would keep the group's objective. Settled, on
-    /// Kubernetes: no drain or replacement of storage waits for anything.
+    /// Ready: the active site serves. Protected: a failover now would keep every flushed write (Sync), or lose at most
+    /// maxLag (Async). Settled, on Kubernetes: no drain or replacement of storage waits for anything.
     #[serde(default)]
     pub conditions: Vec<Condition>,
     /// The site that serves.
@@ -225,10 +227,10 @@ pub struct GroupStatus {
     /// By site, the storageGeneration of the claims that it uses. Never edit it.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub storage_generations: BTreeMap<String, u64>,
-    /// The ids of recent swap requests, none of which will run again.
+    /// The ids of recent swap requests, none of which will run again. Never edit it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub recent_requests: Vec<String>,
-    /// Deleted pairs that a replicator may still hold.
+    /// Deleted pairs that a replicator may still hold. Never edit it.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     #[schemars(with = "Vec<String>")]
     pub removing: BTreeSet<String>,

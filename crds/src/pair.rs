@@ -108,7 +108,7 @@ pub struct PairStatus {
     /// The generation of the spec that this describes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
-    /// Ready: the volume can be attached, and serves I/O. Resized: it has spec.size.
+    /// Ready: the volume can be attached, and serves I/O. Resized: it has the size in spec.size.
     #[serde(default)]
     pub conditions: Vec<Condition>,
     /// The size that the volume has at the active site.

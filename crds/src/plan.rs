@@ -52,6 +52,7 @@ pub struct PlanSpec {
     #[schemars(extend("x-kubernetes-validations" = [STRUCTURES.cel()]))]
     pub structures: Vec<String>,
     /// Fails over without a request when a group loses its active site. If absent, swaps happen only on request.
+    /// An empty mapping takes the defaults.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub automatic: Option<Automatic>,
     /// The id in status.damage, to clear that report.
@@ -106,19 +107,20 @@ pub struct PlanStatus {
     /// The generation of the spec that this describes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
-    /// Ready: a swap now would succeed. Automatic, with spec.automatic: nothing holds up a failover.
+    /// Ready: a swap now would succeed, without allowDataLoss. Automatic, with spec.automatic: nothing holds up a
+    /// failover. If False, it says what does, and which command would override that.
     #[serde(default)]
     pub conditions: Vec<Condition>,
     /// The site that serves, if it is the same for all groups; in a plan without groups, for all structures.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub active_site: Option<String>,
-    /// The swap in flight, from which any operator can finish it. Never edit it.
+    /// The members of the swap in flight and its decision, from which any operator can finish it. Never edit it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub attempt: Option<Attempt>,
     /// How the last request ended.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_swap: Option<LastSwap>,
-    /// The swaps before the last, newest first.
+    /// The ten swaps before the last, newest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub history: Vec<LastSwap>,
     /// What would keep each group or structure from changing site now.
@@ -131,7 +133,7 @@ pub struct PlanStatus {
     /// The last swap in which a group was forced against the decision. It stays until spec.acknowledge has its id.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub damage: Option<Damage>,
-    /// The ids of recent requests, none of which will run again.
+    /// The ids of recent requests, none of which will run again. Never edit it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub recent_requests: Vec<String>,
 }

@@ -70,7 +70,7 @@ pub struct StructureSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub storage: Option<StructureStorage>,
     /// How long a facility may hear nothing from its peer before it breaks duplexing. Keep it well above the round
-    /// trip between the sites.
+    /// trip between the sites. Clients stall about that long when a site is lost.
     #[serde(default = "default_break_after")]
     #[schemars(extend("x-kubernetes-validations" = [BREAK_AFTER.span_cel()]))]
     pub break_after: Span,
@@ -115,7 +115,7 @@ pub struct StructureSite {
     /// A DNS label, by which swaps and status refer to the site.
     #[schemars(length(max = 63), regex(pattern = LABEL_PATTERN))]
     pub name: String,
-    /// The labels of the nodes on which this site's facility may run.
+    /// The labels of the nodes on which this site's facility may run. Any node if there are none.
     #[serde(default)]
     pub node_selector: BTreeMap<String, String>,
     /// The class of this site's claim, with spec.storage. The cluster's default class if absent.
@@ -129,8 +129,8 @@ pub struct StructureSite {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct StructureStorage {
-    /// The size of each site's claim. A log that is being compacted needs four times spec.size, plus 128Mi. Cannot be
-    /// changed.
+    /// The size of each site's claim. A log that is being compacted needs four times spec.size, plus 128Mi, which
+    /// bounds how far that can grow. Cannot be changed.
     #[schemars(extend("x-kubernetes-validations" = [STORAGE_SIZE.size_cel(), SAME_STORAGE_SIZE.cel()]))]
     pub size: Quantity,
     /// Whether the logs outlive this object, for one of the same name to take up (Retain), or go with it (Delete).
@@ -152,7 +152,7 @@ pub struct StructureStatus {
     /// Ready: clients are served. Protected: either site could be lost now with no loss of data.
     #[serde(default)]
     pub conditions: Vec<Condition>,
-    /// The site that answers reads.
+    /// The site that answers reads, and that survives a cut link.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub active_site: Option<String>,
     /// Grows when a survivor is named, and when the sites change roles.
@@ -176,7 +176,7 @@ pub struct StructureStatus {
     /// The record of epochs, which decides which instances hold the data. Never edit it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub record: Option<Record>,
-    /// The ids of recent swap requests, none of which will run again.
+    /// The ids of recent swap requests, none of which will run again. Never edit it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub recent_requests: Vec<String>,
 }

@@ -1,12 +1,10 @@
 //! What must hold of each parser, whatever bytes it is given.
 //!
 //! ```text
-//!   a target's samples ─┬─ property: seeded changes, in `cargo test` ──┬─ the target's check
+//!   a target's samples ─┬─ tests/parsers.rs: seeded changes ───────────┬─ the target's check
 //!                       └─ main: libFuzzer's changes, in `fuzz/run` ───┘
 //! ```
 
-#[cfg(test)]
-mod property;
 mod targets;
 
 use std::path::Path;

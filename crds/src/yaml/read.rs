@@ -1,7 +1,7 @@
 //! Turns a stream of YAML or JSON into its documents.
 
 use super::{Error, scalar};
-use granit_parser::{Event, Parser, ScalarStyle, StrInput, Tag};
+use granit_parser::{Event, Options, Parser, ScalarStyle, StrInput, Tag};
 use serde_json::{Map, Value};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -20,7 +20,9 @@ pub fn documents(text: &str, warnings: &mut Vec<String>) -> Result<Vec<Value>, E
     if let Some((_, line)) = yaml.lines().zip(1..).find(|(line, _)| line.contains(is_control)) {
         return Err(Error(format!("line {line} has a control character; remove it")));
     }
-    let parser = Parser::new_from_str(&yaml);
+    let mut options = Options::default();
+    options.set_emit_comments(false);
+    let parser = Parser::new_from_str_with_options(&yaml, options);
     let mut reader = Reader { parser, line: 0, anchors: BTreeMap::new(), room_bytes: MAX_WEIGHT_BYTES, warnings };
     reader.stream(&mut documents).map_err(|cause| Error(cause + &pasting_hint(&yaml).unwrap_or_default()))?;
     documents.retain(|document| !document.is_null());

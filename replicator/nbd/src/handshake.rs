@@ -117,8 +117,8 @@ async fn read_option(stream: &mut UnixStream) -> io::Result<(u32, Option<Vec<u8>
     }
     let (option, length) = (stream.read_u32().await?, stream.read_u32().await?);
     if length > MAX_OPTION_BYTES {
-        tokio::io::copy(&mut stream.take(length.into()), &mut tokio::io::sink()).await?;
-        return Ok((option, None));
+        let skipped = tokio::io::copy(&mut stream.take(length.into()), &mut tokio::io::sink()).await?;
+        return if skipped < length.into() { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok((option, None)) };
     }
     let mut data = vec![0; length as usize];
     stream.read_exact(&mut data).await?;

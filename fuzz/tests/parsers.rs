@@ -1,8 +1,9 @@
 //! Runs each target on its samples, and on seeded changes to them.
 
-use crate::{MAX_INPUT_BYTES, TARGETS};
 use fastrand::Rng;
-use std::{env, panic::catch_unwind};
+use gemel_fuzz::{MAX_INPUT_BYTES, TARGETS};
+use gemel_testbed::setting;
+use std::panic::catch_unwind;
 
 /// What lengths, counts and syntax are likely to go wrong at.
 const EDGES: [&[u8]; 12] = [
@@ -35,7 +36,6 @@ fn change(random: &mut Rng, input: &mut Vec<u8>, other: &[u8]) {
 }
 
 fn run(name: &str, cases: u64) {
-    let setting = |name, default| env::var(name).map_or(default, |value| value.parse().expect(name));
     let (seed, cases) = (setting("GEMEL_SEED", 1), cases * setting("GEMEL_ROUNDS", 1));
     let target = TARGETS.iter().find(|target| target.name == name).unwrap();
     let check = |input: &[u8]| {
