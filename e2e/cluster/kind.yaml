@@ -7,7 +7,11 @@ nodes:
       - |
         kind: ClusterConfiguration
         controllerManager:
-          extraArgs: [{name: leader-elect, value: "false"}]
+          extraArgs:
+            - {name: leader-elect, value: "false"}
+            # At the default of 20 calls a second, binding the claims of 1,000 pairs takes over ten minutes.
+            - {name: kube-api-qps, value: "500"}
+            - {name: kube-api-burst, value: "500"}
         scheduler:
           extraArgs: [{name: leader-elect, value: "false"}]
   - {role: worker, labels: {topology.kubernetes.io/zone: east}}

@@ -134,6 +134,11 @@ pub trait Driver: Send + Sync + 'static {
     /// result. This is the compare-and-swap on which every epoch and every decision rests.
     fn write_status<K: Kind>(&self, object: &K) -> impl Future<Output = Result<K, StoreError>> + Send;
 
+    /// How many of `wanted` statuses of pairs may be written now. The engine asks again for the rest.
+    fn admit_pair_statuses(&self, wanted: usize) -> usize {
+        wanted
+    }
+
     fn read_loss(&self, plan: &Key) -> impl Future<Output = Result<Option<Loss>, StoreError>> + Send;
 
     /// Replaces the plan's loss report, whose JSON is at most [`Self::MAX_LOSS_BYTES`] long.

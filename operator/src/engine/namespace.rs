@@ -188,6 +188,8 @@ impl<D: Driver> Namespace<D> {
                 }
                 self.touch_all();
             }
+            // A driver may repeat these many times a second, and news has every pair reviewed.
+            Change::Surroundings(Key { name, .. }, around) if self.surroundings.get(&name) == Some(&around) => {}
             Change::Surroundings(Key { name, .. }, around) => {
                 self.groups.get_mut(&name).into_iter().for_each(|group| group.sites.keep_only(&around.addresses));
                 if self.surroundings.get(&name).is_none_or(|old| old.addresses != around.addresses) {

@@ -7,6 +7,7 @@ use super::namespace::{Done, Namespace, Tracked};
 use super::{jobs, pace};
 use crate::{Driver, decide::Now};
 use gemel_crds::{PairStatus, VolumePair};
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
@@ -49,7 +50,7 @@ impl Backlog {
             let status = status(&pair.object);
             let wait = pace::pair(pair.object.status.as_ref(), &status);
             if pair.is_due(wait, now.steady) {
-                due.push((name.clone(), status));
+                due.push(((wait, pair.written), name.clone(), status));
             } else {
                 deferred |= wait.is_some();
             }
@@ -59,7 +60,9 @@ impl Backlog {
             self.reviewed.insert(group.into(), now.steady);
         }
         if !due.is_empty() {
-            self.due.push_back((group.into(), due));
+            // The last is written first. Progress goes after other news, and no pair has two turns before another's.
+            due.sort_by_key(|(urgency, ..)| Reverse(*urgency));
+            self.due.push_back((group.into(), due.into_iter().map(|(_, name, status)| (name, status)).collect()));
         }
     }
 
@@ -77,7 +80,10 @@ impl Backlog {
 impl<D: Driver> Namespace<D> {
     /// Call it after deciding, so that no status is older than what the engine has heard.
     pub(super) fn write_pairs(&mut self) {
-        while self.backlog.writes < MAX_WRITES
+        let due = self.backlog.due.iter().map(|(_, due)| due.len()).sum::<usize>();
+        let wanted = due.min(MAX_WRITES - self.backlog.writes);
+        let limit = self.backlog.writes + self.driver.admit_pair_statuses(wanted);
+        while self.backlog.writes < limit
             && let Some((group, mut due)) = self.backlog.due.pop_front()
         {
             if let Some((name, status)) = due.pop()

@@ -91,6 +91,7 @@ kind!(Class of storage::StorageClass {
     parameters: BTreeMap<String, String>,
     mount_options: Vec<String>,
     allow_volume_expansion: bool,
+    volume_binding_mode: String,
 });
 
 kind!(Claim of core::PersistentVolumeClaim { spec: ClaimSpec, status: Phase });

@@ -17,6 +17,8 @@ use tokio::sync::watch;
 
 /// A watch that dies without a word is replaced after this long, and a little more.
 const WATCH_SECONDS: u32 = 15;
+/// A page of a list is held whole, managed fields and all, and every kind is listed at once.
+const PAGE_OBJECTS: u32 = 100;
 
 /// The home of what belongs to no namespace.
 pub const CLUSTER: &str = "";
@@ -100,9 +102,15 @@ fn version(object: &impl Resource) -> u64 {
     object.meta().resource_version.as_deref().and_then(|text| text.parse().ok()).unwrap_or(0)
 }
 
+/// Without its managed fields, which take more memory than all the rest. An update that lacks them keeps them.
+pub fn slim<K: Resource>(mut object: K) -> K {
+    object.meta_mut().managed_fields = None;
+    object
+}
+
 impl<K: Cached> Shelves<K> {
     /// Files or removes `object`, unless that is old news. Returns the homes that this changes.
-    fn put(&mut self, mut object: K, exists: bool) -> BTreeSet<String> {
+    fn put(&mut self, object: K, exists: bool) -> BTreeSet<String> {
         let key = (object.meta().namespace.clone(), object.name().to_owned());
         let held = self.homes.get(&key).and_then(|home| self.by_home.get(home)?.get(&key.1));
         let mut changed = BTreeSet::new();
@@ -119,8 +127,7 @@ impl<K: Cached> Shelves<K> {
             changed.insert(home);
         }
         if let Some(home) = object.home().filter(|_| exists).map(String::from) {
-            object.meta_mut().managed_fields = None;
-            Arc::make_mut(self.by_home.entry(home.clone()).or_default()).insert(key.1.clone(), Arc::new(object));
+            Arc::make_mut(self.by_home.entry(home.clone()).or_default()).insert(key.1.clone(), Arc::new(slim(object)));
             self.homes.insert(key, home.clone());
             changed.insert(home);
         }
@@ -166,7 +173,7 @@ impl<K: Cached> Cache<K> {
 
     /// Keeps the cache up to date, for ever.
     pub async fn follow(&self, api: Api<K>, config: watcher::Config) {
-        let mut events = watcher(api, config.timeout(WATCH_SECONDS)).default_backoff().boxed();
+        let mut events = watcher(api, config.timeout(WATCH_SECONDS).page_size(PAGE_OBJECTS)).default_backoff().boxed();
         let mut listing = Shelves::default();
         while let Some(event) = events.next().await {
             match event {

@@ -1,5 +1,6 @@
 //! The API server as the operator sees it: caches to read, and writes that go through them.
 
+use super::allowance::Allowance;
 use super::builtin::{Budget, Claim, Class, Deployment, Namespace, Node, NodeDrivers, Pod, Service, Volume};
 use super::cache::{Cache, Cached};
 use super::step::{Kind, Step, Verb};
@@ -19,6 +20,9 @@ use std::time::Duration;
 use tokio::sync::Notify;
 
 pub const CALL_TIMEOUT: Duration = Duration::from_secs(15);
+/// Over all namespaces. What a swap, a failover or a restart waits for is not limited.
+const PAIR_STATUSES_PER_SECOND: u32 = 50;
+const STORAGE_WRITES_PER_SECOND: u32 = 100;
 
 pub struct Cluster {
     pub client: Client,
@@ -43,6 +47,9 @@ pub struct Cluster {
     /// Whether every cache has been filled.
     pub listed: AtomicBool,
     pub leading: AtomicBool,
+    pub pair_statuses: Allowance,
+    /// For the tasks that write only claims, volumes and pairs.
+    pub storage_writes: Allowance,
     pub writes: AtomicU64,
     pub failed_writes: AtomicU64,
     reports: Mutex<HashMap<Key, Arc<[Report]>>>,
@@ -97,6 +104,8 @@ impl Cluster {
             certificates: Default::default(),
             listed: false.into(),
             leading: false.into(),
+            pair_statuses: Allowance::new(PAIR_STATUSES_PER_SECOND),
+            storage_writes: Allowance::new(STORAGE_WRITES_PER_SECOND),
             writes: 0.into(),
             failed_writes: 0.into(),
             reports: Mutex::default(),

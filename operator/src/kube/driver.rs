@@ -2,6 +2,7 @@
 
 use super::Error;
 use super::builtin::Metadata;
+use super::cache::slim;
 use super::cluster::{CALL_TIMEOUT, Cluster};
 use super::provision::owner;
 use crate::{Driver, Event, Key, StoreError};
@@ -14,6 +15,7 @@ use k8s_openapi::jiff::Timestamp;
 use kube::Api;
 use kube::api::{ObjectMeta, Patch, PatchParams, PostParams};
 use serde_json::json;
+use std::time::Instant;
 
 pub const MANAGER: &str = "gemel.dev/operator";
 const MAX_NOTE_BYTES: usize = 1024;
@@ -26,7 +28,8 @@ impl From<Error> for StoreError {
 
 impl Driver for Cluster {
     async fn read<K: Kind>(&self, key: &Key) -> Result<Option<K>, StoreError> {
-        Ok(Api::namespaced(self.client.clone(), &key.namespace).get_opt(&key.name).await.map_err(Error::from)?)
+        let api = Api::namespaced(self.client.clone(), &key.namespace);
+        Ok(api.get_opt(&key.name).await.map_err(Error::from)?.map(slim))
     }
 
     async fn write_status<K: Kind>(&self, object: &K) -> Result<K, StoreError> {
@@ -36,7 +39,11 @@ impl Driver for Cluster {
         }
         let key = Key::of(object);
         let api = Api::<K>::namespaced(self.client.clone(), &key.namespace);
-        Ok(self.count(api.replace_status(&key.name, &PostParams::default(), object).await)?)
+        Ok(slim(self.count(api.replace_status(&key.name, &PostParams::default(), object).await)?))
+    }
+
+    fn admit_pair_statuses(&self, wanted: usize) -> usize {
+        self.pair_statuses.admit(&vec![1; wanted], Instant::now())
     }
 
     async fn read_loss(&self, plan: &Key) -> Result<Option<Loss>, StoreError> {

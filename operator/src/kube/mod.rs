@@ -11,6 +11,7 @@
 //!
 //! Every replica keeps its caches filled. The one that holds the Lease acts.
 
+mod allowance;
 mod authority;
 mod builtin;
 mod cache;

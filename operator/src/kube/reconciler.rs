@@ -82,7 +82,10 @@ impl Reconciler {
     /// Runs until the sender of `wake` is dropped.
     pub async fn run(mut self, mut wake: watch::Receiver<()>) {
         loop {
+            let began = Instant::now();
             let (jobs, news, refusals) = self.decide();
+            // A namespace with many pairs must leave the processor to the engine for most of the time.
+            let rest = (began.elapsed() * 2).clamp(DEBOUNCE, TICK);
             self.refuse(refusals);
             for change in news {
                 let _ = self.context.changes.send(change).await;
@@ -91,7 +94,7 @@ impl Reconciler {
             if let Ok(Err(_)) = timeout(TICK, wake.changed()).await {
                 return;
             }
-            sleep(DEBOUNCE).await;
+            sleep(rest).await;
             wake.mark_unchanged();
         }
     }
@@ -259,8 +262,11 @@ impl Reconciler {
             self.failures.contains_key(&job.id)
                 || (!self.certified.contains_key(&key) && self.certified.insert(key, now).is_none())
         });
-        jobs.sort_by_key(|job| matches!(job.task.subject, Subject::Pair(_)));
+        jobs.sort_by_key(|job| (job.task.is_storage(), matches!(job.task.subject, Subject::Pair(_))));
         jobs.truncate(TASKS_PER_PASS);
+        let urgent = jobs.partition_point(|job| !job.task.is_storage());
+        let writes: Vec<_> = jobs[urgent..].iter().map(|job| job.task.writes()).collect();
+        jobs.truncate(urgent + self.context.cluster.storage_writes.admit(&writes, now.into_std()));
 
         let (context, namespace) = (&*self.context, self.namespace.as_str());
         let attempts: Vec<_> = jobs.iter().map(|job| job.attempt(context, namespace)).collect();

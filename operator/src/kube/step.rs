@@ -178,6 +178,17 @@ pub struct Task {
 }
 
 impl Task {
+    /// Whether it is of the sort that each pair may need, and that no running application waits for.
+    pub fn is_storage(&self) -> bool {
+        self.steps
+            .iter()
+            .all(|step| matches!(step.kind, Kind::Claim | Kind::Volume | Kind::Pair) && step.routine().is_none())
+    }
+
+    pub fn writes(&self) -> usize {
+        self.steps.len() + usize::from(self.event.is_some())
+    }
+
     pub fn announce(&mut self, reason: &str, message: String) {
         self.event = Some(Event { warning: false, reason: reason.into(), message });
     }

@@ -108,9 +108,9 @@ pub fn end_pair(view: &View, pair: &VolumePair, group_runs: bool, work: &mut Wor
     }
     // A claim that never got a volume holds nothing to retain.
     let empty = view.claims.values().map(|claim| &**claim).filter(|claim| {
-        view.is_ours(*claim, role::BACKING)
+        claim.spec.volume_name.is_none()
+            && view.is_ours(*claim, role::BACKING)
             && claim.label(names::PAIR) == Some(name)
-            && claim.spec.volume_name.is_none()
     });
     steps.extend(empty.map(Step::delete));
     let group_deleted = !group_runs && view.group.is_none_or(|group| group.is_terminating());

@@ -5,7 +5,7 @@
 
 use super::claims::{self, State, Storage};
 use super::{View, pods, replacement, source};
-use crate::kube::builtin::Metadata;
+use crate::kube::builtin::{Claim, Metadata};
 use crate::kube::names::{self, role};
 use crate::kube::step::{Step, Subject, Work};
 use gemel_crds::ConsistencyGroup;
@@ -44,6 +44,12 @@ pub fn place_anew(view: &View, group: &ConsistencyGroup, storage: &Storage, work
     bind(view, group, storage, true, None, work);
 }
 
+/// Such a claim gets its volume without a pod, so a placer would only cost writes.
+fn binds_at_once(view: &View, claim: &Claim) -> bool {
+    let class = claim.spec.storage_class_name.as_ref().and_then(|name| view.classes.get(name));
+    class.is_some_and(|class| class.volume_binding_mode == "Immediate")
+}
+
 fn bind(view: &View, group: &ConsistencyGroup, storage: &Storage, together: bool, node: Option<&str>, work: &mut Work) {
     let (site, journal) = (storage.site, storage.journal.name.as_str());
     let mut unbound: Vec<_> = storage
@@ -52,16 +58,17 @@ fn bind(view: &View, group: &ConsistencyGroup, storage: &Storage, together: bool
         .collect();
     // The newest come first, so that claims which never bind hold up no others.
     unbound.sort_by_key(|(slot, claim)| (slot.name != journal, std::cmp::Reverse(claim.created())));
+    let waiting: Vec<_> = unbound.iter().filter(|(_, claim)| !binds_at_once(view, claim)).collect();
     let sets: Vec<Vec<&str>> = match storage.journal.state {
         State::Settling if view.claims.get(journal).is_none() => vec![],
         State::Returning => vec![],
-        _ if unbound.is_empty() || is_arriving(view, group) => vec![],
+        _ if waiting.is_empty() || is_arriving(view, group) => vec![],
         _ if together => {
             let own = storage.slots().map(|slot| slot.name.as_str()).filter(|name| view.claims.contains_key(*name));
             vec![own.chain(source::anchors(view, &site.name)).collect()]
         }
         State::Unbound(_) => vec![vec![journal]],
-        _ => unbound.iter().take(MAX_PLACERS).map(|(slot, _)| vec![journal, &slot.name]).collect(),
+        _ => waiting.iter().take(MAX_PLACERS).map(|(slot, _)| vec![journal, &slot.name]).collect(),
     };
     let name = |claims: &[&str]| {
         let purpose = json!([claims, node, site.node_selector, group.uid()]);

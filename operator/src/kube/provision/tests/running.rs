@@ -223,3 +223,17 @@ fn a_device_that_may_not_be_opened_is_an_obstacle_until_the_pod_is_replaced() {
     entry(&mut scene.pods, &replicator("west"))["metadata"]["uid"] = "another".into();
     assert!(scene.decide().surroundings.pairs.is_empty());
 }
+
+#[test]
+fn a_claim_that_binds_without_a_pod_gets_no_placer() {
+    let mut scene = Scene::in_use();
+    scene.add_pair("new");
+    scene.bind("east", Some("new"));
+    scene.add_claim("west", Some("new"))["spec"]["storageClassName"] = "disks".into();
+    for (mode, placers) in [("WaitForFirstConsumer", 1), ("Immediate", 0)] {
+        scene.classes.insert("disks".into(), json!({ "metadata": {}, "volumeBindingMode": mode }));
+        let work = scene.decide_after(600);
+        assert_eq!(steps(&work).len(), placers, "{:?}", steps(&work));
+        assert_eq!(work.surroundings.pairs["new"].reason, "ClaimPending");
+    }
+}
