@@ -2110,6 +2110,24 @@ rules:
     resources: [daemonsets]
     verbs: [list, watch]
 ---
+# What `gemel dashboard` needs. The page shows every namespace, so this is bound to nobody.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: gemel-dashboard
+  namespace: gemel-system
+  labels:
+    app.kubernetes.io/name: gemel
+    app.kubernetes.io/component: operator
+rules:
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [gemel-operator]
+    verbs: [get]
+  - apiGroups: [""]
+    resources: [pods/portforward]
+    verbs: [get, create]
+---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
 metadata:

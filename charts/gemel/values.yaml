@@ -62,3 +62,20 @@ networkPolicy:
   metricsFrom: []
   # Also limits what the node plugin may call, and has the operator give each group and structure policies of its own.
   dataPath: false
+
+# The first two need the Prometheus Operator. Give each the labels by which your Prometheus or Grafana selects it.
+monitoring:
+  serviceMonitor:
+    enabled: false
+    interval: 15s
+    labels: {}
+  # A PrometheusRule.
+  alerts:
+    enabled: false
+    # Where your people can read docs/runbooks.md. Each alert links to a section of it.
+    runbookUrl: docs/runbooks.md
+    labels: {}
+  # A ConfigMap with a dashboard, for Grafana's sidecar.
+  grafana:
+    enabled: false
+    labels: {grafana_dashboard: "1"}

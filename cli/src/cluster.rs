@@ -16,7 +16,7 @@ use std::time::Duration;
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Cluster {
-    client: Client,
+    pub client: Client,
     server: String,
     namespace: String,
 }

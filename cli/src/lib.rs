@@ -17,6 +17,7 @@ macro_rules! say {
 mod args;
 mod backend;
 mod cluster;
+mod dashboard;
 mod demo;
 mod down;
 mod drill;
@@ -42,6 +43,7 @@ use anyhow::{Result, bail};
 use args::{Arguments, Command, ObjectCommand};
 use backend::Backend;
 use clap::Parser;
+use dashboard::Origin;
 use std::process::ExitCode;
 
 /// Runs the command line of this process.
@@ -60,6 +62,14 @@ fn run(Arguments { command, local, namespace, context, kubeconfig }: Arguments) 
         (Command::Role(role), local) => roles::play(role, local),
         (Command::Demo, None) => block_on(demo::run()),
         (Command::Demo, Some(_)) => bail!("the demo makes a directory of its own; leave out --local"),
+        (Command::Dashboard(options), Some(path)) => {
+            block_on(dashboard::run(Origin::Supervisor(local::Local::open(&path)?.dir), &options, None))
+        }
+        (Command::Dashboard(options), None) => block_on(async {
+            let cluster = cluster::Cluster::connect(kubeconfig, context, namespace.clone()).await?;
+            let origin = Origin::Operator(cluster.client, options.system_namespace.clone());
+            dashboard::run(origin, &options, namespace.as_deref()).await
+        }),
         (Command::Local(command), Some(path)) => block_on(local::run(&path, command)),
         (Command::Local(_), None) => bail!("this command needs --local DIR; in a cluster, use kubectl"),
         (Command::Object(command), Some(path)) => block_on(on(&local::Local::open(&path)?, command)),

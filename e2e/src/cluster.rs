@@ -1,7 +1,7 @@
 //! The cluster as a whole: Gemel's installation, and the nodes.
 
 use crate::wait::timeout_flag;
-use crate::{Program, ensure, eventually, repository};
+use crate::{Failure, Program, ensure, eventually, repository};
 use std::net::Ipv4Addr;
 use std::sync::{Once, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
@@ -55,8 +55,17 @@ impl Cluster {
 
     /// What the operator that leads shows at `/metrics`.
     pub fn metrics(&self) -> String {
+        self.try_metrics().unwrap_or_else(|failure| panic!("{failure}"))
+    }
+
+    pub fn try_metrics(&self) -> Result<String, Failure> {
         let path = format!("/api/v1/namespaces/{SYSTEM_NAMESPACE}/pods/{}:8080/proxy/metrics", leader());
-        Program::new(&["kubectl", "get", "--raw", &path]).run()
+        Program::new(&["kubectl", "get", "--raw", &path]).attempt()
+    }
+
+    /// The IP address of that operator's pod.
+    pub fn leader_address(&self) -> String {
+        system(&["get", "pod", &leader(), "-o=jsonpath={.status.podIP}"]).run()
     }
 
     /// The zone in which the operator that leads runs, and the other one.

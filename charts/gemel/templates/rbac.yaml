@@ -130,3 +130,19 @@ rules:
   - apiGroups: [gemel.dev]
     resources: [consistencygroups, volumepairs, swapplans, duplexedstructures]
     verbs: [get, list, watch]
+---
+# What `gemel dashboard` needs. The page shows every namespace, so this is bound to nobody.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: gemel-dashboard
+  namespace: {{ .Release.Namespace }}
+  labels: {{- include "gemel.selector" "operator" | nindent 4 }}
+rules:
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [gemel-operator]
+    verbs: [get]
+  - apiGroups: [""]
+    resources: [pods/portforward]
+    verbs: [get, create]

@@ -36,6 +36,8 @@ pub struct Arguments {
 pub enum Command {
     /// Swap two volumes under load and survive the loss of a site, in a temporary directory
     Demo,
+    /// Open a read-only page that shows sites, lag, swaps and what is wrong
+    Dashboard(crate::dashboard::Dashboard),
     #[command(flatten)]
     Object(ObjectCommand),
     #[command(flatten)]

@@ -2,10 +2,13 @@
 
 mod atomic;
 mod automatic;
+#[path = "../harness/browser.rs"]
+mod browser;
 mod certificates;
 mod clients;
 mod commands;
 mod cuts;
+mod dashboard;
 mod demo;
 mod failover;
 mod idle;

@@ -4,6 +4,7 @@ mod backing;
 mod certificates;
 mod claims;
 mod commands;
+mod dashboard;
 mod lifecycle;
 mod manifests;
 mod operator;

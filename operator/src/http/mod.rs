@@ -1,14 +1,17 @@
-//! The operator's health and metrics endpoints.
+//! What the operator serves: its health and metrics here, and the [`page`] on a listener of its own.
 
 mod metrics;
-mod structures;
+pub mod page;
+mod snapshot;
 
-pub use metrics::Snapshot;
+pub use snapshot::Snapshot;
 
+use crate::{Key, StoreError};
 use axum::extract::State;
 use axum::http::{StatusCode, header::CONTENT_TYPE};
 use axum::response::IntoResponse;
 use axum::{Router, routing::get};
+use gemel_crds::Loss;
 use std::sync::Arc;
 use tokio::net::TcpListener;
 
@@ -20,24 +23,29 @@ pub trait Source: Send + Sync + 'static {
     fn is_ready(&self) -> bool;
 
     fn snapshot(&self) -> Snapshot;
+
+    /// The stored loss report of a plan that exists.
+    fn loss(&self, plan: &Key) -> impl Future<Output = Result<Option<Loss>, StoreError>> + Send;
 }
 
 /// Serves `/healthz`, `/readyz` and `/metrics`.
-pub async fn serve(listener: TcpListener, source: Arc<dyn Source>) -> std::io::Result<()> {
+pub async fn serve<S: Source>(listener: TcpListener, source: Arc<S>) -> std::io::Result<()> {
     // Liveness does not rest on the API server: a restart would only lose the caches.
-    let routes =
-        Router::new().route("/healthz", get("ok\n")).route("/readyz", get(ready)).route("/metrics", get(metrics));
+    let routes = Router::new()
+        .route("/healthz", get("ok\n"))
+        .route("/readyz", get(ready::<S>))
+        .route("/metrics", get(metrics::<S>));
     axum::serve(listener, routes.with_state(source)).await
 }
 
-async fn ready(State(source): State<Arc<dyn Source>>) -> impl IntoResponse {
+async fn ready<S: Source>(State(source): State<Arc<S>>) -> impl IntoResponse {
     match source.is_ready() {
         true => (StatusCode::OK, "ok\n"),
         false => (StatusCode::SERVICE_UNAVAILABLE, "the cluster's objects have not been listed yet\n"),
     }
 }
 
-async fn metrics(State(source): State<Arc<dyn Source>>) -> impl IntoResponse {
+async fn metrics<S: Source>(State(source): State<Arc<S>>) -> impl IntoResponse {
     ([(CONTENT_TYPE, OPEN_METRICS)], source.snapshot().encode())
 }
 
@@ -55,6 +63,10 @@ mod tests {
 
         fn snapshot(&self) -> Snapshot {
             Snapshot::default()
+        }
+
+        async fn loss(&self, _: &Key) -> Result<Option<Loss>, StoreError> {
+            Ok(None)
         }
     }
 

@@ -113,6 +113,12 @@ impl Election {
     }
 }
 
+/// The pod that holds the Lease of the installation in `namespace`, if any does.
+pub async fn leader(client: Client, namespace: &str) -> kube::Result<Option<String>> {
+    let lease = Api::<Lease>::namespaced(client, namespace).get_opt(NAME).await?;
+    Ok(lease.as_ref().and_then(holder).map(String::from))
+}
+
 fn holder(lease: &Lease) -> Option<&str> {
     lease.spec.as_ref()?.holder_identity.as_deref().filter(|holder| !holder.is_empty())
 }

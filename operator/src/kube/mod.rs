@@ -26,17 +26,22 @@ mod provision;
 mod reconciler;
 mod rollout;
 mod secrets;
+mod source;
 mod step;
 mod stored;
 
+pub use lease::leader;
+
 use crate::certificates::{DEFAULT_AUTHORITY_LIFETIME, DEFAULT_LIFETIME, Lifetimes};
-use crate::http::{self, Snapshot};
+use crate::http;
 use authority::Authorities;
 use cluster::Cluster;
 use gemel_crds::Span;
 use lease::Election;
 use provision::Template;
 use serde_json::Value;
+use source::Source;
+use std::convert::Infallible;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -157,6 +162,11 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
     let cluster = Arc::new(Cluster::new(access.try_into()?, config.pod_name.clone()));
     let address = any_address(ipv6, config.port);
     let listener = tokio::net::TcpListener::bind(address).await.map_err(|cause| Error::Listen { address, cause })?;
+    let source = Arc::new(Source {
+        cluster: cluster.clone(),
+        own_namespace: config.own_namespace.clone(),
+        certificate_lifetime_seconds: config.certificate_lifetime.duration().as_secs(),
+    });
     let template = Template {
         image: config.image,
         image_pull_policy: config.image_pull_policy,
@@ -194,7 +204,8 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
     watches.spawn(async move { follower.follow().await });
     let outcome = tokio::select! {
         outcome = compete => outcome,
-        outcome = http::serve(listener, cluster.clone()) => outcome.map_err(|cause| Error::Listen { address, cause }),
+        outcome = http::serve(listener, source.clone()) => outcome.map_err(|cause| Error::Listen { address, cause }),
+        never = serve_page(source) => match never {},
         _ = watches.join_next() => Err(Error::Stopped("a watch")),
         () = stop => Ok(()),
     };
@@ -204,29 +215,11 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
     outcome
 }
 
-impl http::Source for Cluster {
-    fn is_ready(&self) -> bool {
-        self.listed.load(Relaxed)
+/// The operator can do without its page, so a port that is taken does not stop it.
+async fn serve_page(source: Arc<Source>) -> Infallible {
+    let address = SocketAddr::from((Ipv4Addr::LOCALHOST, http::page::PORT));
+    if let Err(cause) = async { http::page::serve(tokio::net::TcpListener::bind(address).await?, source).await }.await {
+        tracing::warn!("{}", Error::Listen { address, cause });
     }
-
-    fn snapshot(&self) -> Snapshot {
-        fn valid<K: gemel_crds::Kind>(cache: &cache::Cache<stored::Stored<K>>) -> Vec<K> {
-            let shelves: Vec<_> = cache.homes().iter().map(|home| cache.at(home)).collect();
-            shelves.iter().flat_map(|shelf| shelf.values()).filter_map(|object| object.valid().cloned()).collect()
-        }
-        let mut snapshot = Snapshot {
-            leading: self.leading.load(Relaxed),
-            writes: self.writes.load(Relaxed),
-            failed_writes: self.failed_writes.load(Relaxed),
-            ..Snapshot::default()
-        };
-        if snapshot.leading {
-            (snapshot.groups, snapshot.plans) = (valid(&self.groups), valid(&self.plans));
-            snapshot.authority_expiry = self.certificates.authority_expiry();
-            snapshot.expiries = self.certificates.expiries();
-            snapshot.reports = self.reports().clone();
-            (snapshot.structures, snapshot.facilities) = (valid(&self.structures), self.facilities().clone());
-        }
-        snapshot
-    }
+    std::future::pending().await
 }

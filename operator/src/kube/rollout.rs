@@ -14,7 +14,7 @@ use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
 use tokio::time::{sleep, timeout};
 
-const COMPONENT: &str = "app.kubernetes.io/component";
+pub const COMPONENT: &str = "app.kubernetes.io/component";
 const PLUGINS: &str = "gemel-node";
 const KEEPERS: &str = "gemel-keeper";
 /// On a DaemonSet whose pods the operator is to replace.

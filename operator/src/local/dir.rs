@@ -79,6 +79,11 @@ impl Dir {
         self.run().join(format!("{process}.sock"))
     }
 
+    /// Where the supervisor serves the page.
+    pub fn page_socket(&self) -> PathBuf {
+        self.socket("page")
+    }
+
     pub fn nbd_socket(&self) -> PathBuf {
         self.0.join("nbd.sock")
     }

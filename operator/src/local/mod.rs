@@ -22,6 +22,7 @@ mod link;
 mod process;
 mod rpc;
 mod shadows;
+mod source;
 mod store;
 mod structures;
 mod supervisor;

@@ -118,6 +118,11 @@ impl Store {
         self.lock().of_kind(kind).cloned().collect()
     }
 
+    /// Shows `look` every object, without a copy.
+    pub fn visit(&self, look: impl FnMut(&Object)) {
+        self.lock().by_name.values().for_each(look);
+    }
+
     /// The answer to a request for [`Self::list`], made without a copy of the objects.
     pub fn listing(&self, kind: KindName) -> Vec<u8> {
         block_in_place(|| rpc::encode(&Ok(Vec::from_iter(self.lock().of_kind(kind)))))
@@ -154,12 +159,12 @@ impl Store {
         self.groups().iter().filter_map(name).collect()
     }
 
-    pub fn reports(&self) -> Value {
-        json!(*self.reports.lock().unwrap_or_else(PoisonError::into_inner))
+    pub fn reports(&self) -> BTreeMap<String, Vec<Report>> {
+        self.reports.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
-    pub fn facilities(&self) -> Value {
-        json!(*self.facilities.lock().unwrap_or_else(PoisonError::into_inner))
+    pub fn facilities(&self) -> BTreeMap<String, Vec<gemel_structure::Report>> {
+        self.facilities.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
     pub fn loss(&self, plan: &str) -> Result<Option<Loss>, Error> {

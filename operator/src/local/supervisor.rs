@@ -7,7 +7,7 @@ use super::{
     BINDER, Dir, Error, LINK, NAMESPACE, OPERATOR, PidFile, SUPERVISOR, Wiring, link, process, shadows, store::Store,
     structures, wiring::CONNECTOR, wiring::RELAY_ALL,
 };
-use crate::{Change, Key, Obstacle, StructureSurroundings, Surroundings, engine};
+use crate::{Change, Key, Obstacle, StructureSurroundings, Surroundings, engine, http::page};
 use gemel_crds::{DuplexedStructure, KindName, Object};
 use kube::ResourceExt;
 use rustix::process::Signal;
@@ -59,6 +59,8 @@ pub async fn supervise(dir: Dir, stop: impl Future<Output = ()>) -> Result<(), E
     }
     supervisor.rewire(Signal::TERM).await?;
     supervisor.tell(Change::Listed).await;
+    let page = page::serve(Dir::listen(&supervisor.dir.page_socket())?, supervisor.store.clone());
+    tasks.spawn(async { drop(page.await) });
     tasks.spawn(listen(Dir::listen(&supervisor.dir.socket(SUPERVISOR))?, supervisor.store.clone(), commands));
 
     let mut tick = tokio::time::interval(TICK);

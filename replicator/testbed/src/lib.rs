@@ -10,7 +10,7 @@ pub mod nbd;
 
 pub use disk::Disk;
 pub use group::{EAST, GROUP, Group, NAMESPACE, WEST};
-pub use machine::{in_mount_namespace, memory_mib, run, this_test};
+pub use machine::{in_mount_namespace, memory_mib, run, skip, this_test};
 
 use std::{
     thread::sleep,

@@ -33,6 +33,14 @@ pub fn this_test() -> Command {
     command
 }
 
+/// Says that the calling test is skipped for want of something, or fails it if `CI` is `true`.
+pub fn skip(needs: &str) {
+    let why = format!("{} needs {needs}", thread::current().name().unwrap_or_default());
+    assert!(env::var("CI").as_deref() != Ok("true"), "{why}");
+    // The test runner would hide what `eprintln!` writes.
+    writeln!(stderr(), "SKIPPED: {why}").expect("stderr is open");
+}
+
 /// Runs the calling test's `body` in a process with a mount namespace of its own.
 ///
 /// That needs root. Without it the test says that it was skipped, or fails if `CI` is `true`.
@@ -48,10 +56,7 @@ pub fn in_mount_namespace(body: impl FnOnce()) {
         command
     };
     if !unshare("true".as_ref()).output().is_ok_and(|output| output.status.success()) {
-        let why = format!("{} needs root, to mount", thread::current().name().unwrap_or_default());
-        assert!(env::var("CI").as_deref() != Ok("true"), "{why}");
-        // The test runner would hide what `eprintln!` writes.
-        return writeln!(stderr(), "SKIPPED: {why}").expect("stderr is open");
+        return skip("root, to mount");
     }
     let test = this_test();
     let output = unshare(test.get_program()).args(test.get_args()).output().expect("unshare has just run");
