@@ -28,6 +28,8 @@ fn main() {
     let pairs = std::env::args().nth(1).map_or(1000, |count| count.parse::<usize>().expect("PAIRS is a number"));
     let each = pairs.div_ceil(GROUPS.len());
     let (began, cluster) = (Instant::now(), Cluster::exclusive());
+    // On a busy machine a second replica might take over, and the counts would start again.
+    let _replicas = cluster.scale_operator(1);
     let namespace = Namespace::new(&cluster, "scale");
     let storage = provide(&namespace, each + 1);
     restart_operator(&cluster);
@@ -73,7 +75,7 @@ fn value(metrics: &str, name: &str) -> f64 {
 /// Prints a row on what the leading operator does while `work` runs.
 fn measure(cluster: &Cluster, title: &str, work: impl FnOnce()) {
     let look = || {
-        let metrics = cluster.metrics();
+        let metrics = eventually("the metrics", || cluster.try_metrics());
         (Instant::now(), value(&metrics, "api_writes_total"), metrics)
     };
     let ((start, before, _), (working, ended)) = (look(), mpsc::channel::<()>());
@@ -93,7 +95,7 @@ fn measure(cluster: &Cluster, title: &str, work: impl FnOnce()) {
     });
     let (end, after, metrics) = look();
     let (seconds, writes) = ((end - start).as_secs_f64(), after - before);
-    assert!(writes >= 0.0, "the leader has changed or restarted");
+    assert!(writes >= 0.0, "the operator has restarted");
     let [resident, peak] =
         ["resident_memory_bytes", "peak_resident_memory_bytes"].map(|name| value(&metrics, name) / f64::from(1 << 20));
     let (mean, most) = (writes / seconds, most.max(writes / seconds));

@@ -99,11 +99,16 @@ impl Cluster {
         undo
     }
 
-    pub fn stop_operator(&self) -> Undo {
+    pub fn scale_operator(&self, count: u32) -> Undo {
         let operator = |words: &[&str]| system(words).args(&["deployment/gemel-operator"]);
         let replicas = operator(&["get", "-o=jsonpath={.spec.replicas}"]).run();
         let undo = Undo::new([operator(&["scale", "--replicas", &replicas])]);
-        operator(&["scale", "--replicas", "0"]).run();
+        operator(&["scale", "--replicas", &count.to_string()]).run();
+        undo
+    }
+
+    pub fn stop_operator(&self) -> Undo {
+        let undo = self.scale_operator(0);
         await_no_pods("app.kubernetes.io/component=operator");
         undo
     }
