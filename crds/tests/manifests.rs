@@ -59,6 +59,7 @@ fn other_kinds_are_left_out_unless_they_look_like_a_slip() {
     assert!(warnings(with("apps/v1", "StatefulSet").as_bytes()).starts_with("StatefulSet \"db\" is left out"));
     assert!(refusal(&with("v1", "volumepair")).contains("must be gemel.dev/v1alpha1"));
     assert!(refusal(&with("gemel.dev/v1alpha1", "Pod")).contains("kind is \"Pod\""));
+    assert!(refusal(&format!("{PLAIN}items: []")).contains("items is not a known field"));
 }
 
 #[test]

@@ -194,7 +194,8 @@ fn release(words: &[&str]) -> Program {
         .args(words)
 }
 
-fn system(words: &[&str]) -> Program {
+/// kubectl in Gemel's own namespace.
+pub fn system(words: &[&str]) -> Program {
     Program::new(&["kubectl", "-n", SYSTEM_NAMESPACE]).args(words)
 }
 

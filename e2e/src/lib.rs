@@ -15,7 +15,7 @@ mod writer;
 
 pub use bank::{Bank, Load};
 pub use client::{Client, Counter};
-pub use cluster::{Cluster, Undo};
+pub use cluster::{Cluster, SYSTEM_NAMESPACE, Undo, system};
 pub use forward::Forward;
 pub use namespace::Namespace;
 pub use program::{Failure, Program};

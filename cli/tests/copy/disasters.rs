@@ -5,10 +5,10 @@
 use crate::scene::{EAST, Scene, other};
 use crate::script::{PAIRS, Script};
 use gemel_crds::{GroupLoss, LostWrite};
-use gemel_testbed::until;
+use gemel_testbed::{setting, until};
 use serde_json::json;
+use std::fs;
 use std::time::SystemTime;
-use std::{env, fs};
 
 /// What else is wrong when the site dies.
 #[derive(Clone, Copy, Debug)]
@@ -30,10 +30,6 @@ struct Totals {
     listed: usize,
     salvaged: usize,
     unheard: usize,
-}
-
-fn setting(name: &str, default: u64) -> u64 {
-    env::var(name).map_or(default, |text| text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
 }
 
 #[test]

@@ -5,7 +5,8 @@
 
 use crate::scene::{EAST, GROUP, Line, Scene, WEST, other};
 use crate::script::Script;
-use crate::steps::{plan, setting, with};
+use crate::steps::{plan, with};
+use gemel_testbed::setting;
 use serde_json::json;
 use std::time::{Duration, Instant};
 

@@ -4,7 +4,8 @@
 
 use crate::scene::{EAST, GROUP, Scene, WEST, other};
 use crate::script::Script;
-use crate::steps::{pair, setting};
+use crate::steps::pair;
+use gemel_testbed::setting;
 use serde_json::json;
 
 /// Lifts every fault, and returns once the group is Protected.

@@ -5,11 +5,11 @@
 use crate::history::{Record, Step, violation};
 use crate::scene::other;
 use crate::structure::{Client, NAME, Structure};
-use gemel_testbed::until;
+use gemel_testbed::{setting, until};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::{env, thread, time::Instant};
+use std::{thread, time::Instant};
 
 const CLIENTS: usize = 8;
 /// The keys change after this many turns, which keeps each history short enough to check.
@@ -191,8 +191,7 @@ impl Drop for StopOnDrop<'_> {
 }
 
 fn contend_through_faults(spec: Value, faults: &[Fault]) {
-    let setting = |name| env::var(name).map_or(1, |text| text.parse::<u64>().unwrap());
-    let (structure, mut random) = (Structure::up(spec), fastrand::Rng::with_seed(setting("GEMEL_SEED")));
+    let (structure, mut random) = (Structure::up(spec), fastrand::Rng::with_seed(setting("GEMEL_SEED", 1)));
     let (stop, turns, turns_of, inside, token) = Default::default();
     let shared = &Shared { start: Instant::now(), stop, turns, turns_of, inside, token };
     let contender = |number| Contender { client: structure.client(number), shared, records: Vec::new() };
@@ -214,7 +213,7 @@ fn contend_through_faults(spec: Value, faults: &[Fault]) {
         };
         until("a command is suppressed", || while_all_live(suppressions(&structure)[1] > 0));
         println!("suppressions requested and accepted: {:?}", suppressions(&structure));
-        for _ in 0..setting("GEMEL_ROUNDS") {
+        for _ in 0..setting("GEMEL_ROUNDS", 1) {
             let mut faults = faults.to_vec();
             random.shuffle(&mut faults);
             for fault in faults {

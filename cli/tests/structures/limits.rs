@@ -2,11 +2,11 @@
 
 use crate::structure::{Client, NAME, Structure, assert_error};
 use gemel::resp::encode;
-use gemel_testbed::{noise, until};
+use gemel_testbed::{memory_mib, noise, until};
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 use serde_json::json;
 use std::io::{ErrorKind, Read, Write};
-use std::{fs, net::Shutdown, thread, time::Duration};
+use std::{net::Shutdown, thread, time::Duration};
 
 const MIB: usize = 1 << 20;
 
@@ -23,9 +23,8 @@ fn figure(client: &mut Client, name: &str) -> usize {
 /// The bound leaves room for the pool of 256 MiB, and for the copies of it that are on their way to two facilities.
 #[track_caller]
 fn assert_connector_is_small(structure: &Structure) {
-    let status = fs::read_to_string(format!("/proc/{}/status", structure.pid(&format!("connector-{NAME}")))).unwrap();
-    let peak_kib = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB")?.trim().parse().ok());
-    assert!(peak_kib.is_some_and(|kib: usize| kib < 800 << 10), "{status}");
+    let peak_mib = memory_mib(structure.pid(&format!("connector-{NAME}")), "VmHWM");
+    assert!(peak_mib < 800.0, "{peak_mib} MiB");
 }
 
 #[test]

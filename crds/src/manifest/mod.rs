@@ -74,9 +74,11 @@ impl Object {
     }
 }
 
-/// An item that does not say what it is has the kind that its list is named for, as in `VolumePairList`.
+/// To kubectl, whatever has `items` is a list. An item that does not say what it is has the kind that its list is
+/// named for, as in `VolumePairList`.
 fn flatten(mut document: Value, found: &mut Vec<Value>) {
-    let kind = document["kind"].as_str().and_then(|kind| kind.strip_suffix("List")).map(String::from);
+    let kind = document["kind"].as_str().filter(|kind| kind.parse::<KindName>().is_err());
+    let kind = kind.map(|kind| kind.trim_end_matches("List").to_owned());
     let (kind, items) = match (kind, document.get_mut("items")) {
         (Some(kind), Some(Value::Array(items))) => (kind, std::mem::take(items)),
         (Some(_), Some(Value::Null)) => return,

@@ -1,7 +1,7 @@
 //! Turns a stream of YAML or JSON into its documents.
 
 use super::{Error, scalar};
-use granit_parser::{Event, Options, Parser, ScalarStyle, StrInput, Tag};
+use granit_parser::{ErrorKind, Event, Options, Parser, ScalarStyle, StrInput, Tag};
 use serde_json::{Map, Value};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -15,7 +15,7 @@ const VALUE_BYTES: usize = 128;
 pub fn documents(text: &str, warnings: &mut Vec<String>) -> Result<Vec<Value>, Error> {
     let (mut documents, rest) = leading_json(text)?;
     let lines_before = text[..text.len() - rest.len()].matches('\n').count();
-    let yaml = "\n".repeat(lines_before) + rest;
+    let yaml = separate_comments("\n".repeat(lines_before) + rest);
     let is_control = |letter: char| letter.is_control() && !"\t\r\n\u{85}".contains(letter);
     if let Some((_, line)) = yaml.lines().zip(1..).find(|(line, _)| line.contains(is_control)) {
         return Err(Error(format!("line {line} has a control character; remove it")));
@@ -54,6 +54,20 @@ fn drop_points(value: &mut Value) {
         Value::Object(fields) => fields.values_mut().for_each(drop_points),
         _ => {}
     }
+}
+
+/// kubectl takes a comment that touches a `---`, a quote or a bracket. The parser wants a space there.
+fn separate_comments(yaml: String) -> String {
+    const MAX_REPAIRS: usize = 100;
+    let mut yaml = format!("\n{yaml}").replace("\n---#", "\n--- #").split_off(1);
+    let may_touch = ["\"#", "'#", "]#", "}#"].iter().any(|pair| yaml.contains(pair));
+    for _ in 0..if may_touch { MAX_REPAIRS } else { 0 } {
+        let fault = Parser::new_from_str(&yaml).find_map(Result::err);
+        let fault = fault.filter(|fault| matches!(fault.kind(), ErrorKind::CommentNotSeparated));
+        let Some((at, _)) = fault.and_then(|fault| yaml.char_indices().nth(fault.marker().index())) else { break };
+        yaml.insert(at, ' ');
+    }
+    yaml
 }
 
 /// What copying from a web page or a chat may have left in `text`, which the parser's words do not show.
@@ -97,7 +111,8 @@ impl<'a> Reader<'a> {
     fn next(&mut self) -> Result<Event<'a>, String> {
         let (event, span) = self.parser.next().ok_or("the text ends early")?.map_err(|cause| {
             let place = cause.marker();
-            format!("{} at line {} column {}", cause.info().escape_debug(), place.line(), place.col() + 1)
+            let words = cause.info().replace(char::is_control, " ");
+            format!("{words} at line {} column {}", place.line(), place.col() + 1)
         })?;
         self.line = span.start.line();
         Ok(event)

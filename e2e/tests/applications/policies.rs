@@ -1,11 +1,9 @@
 //! Pod Security and NetworkPolicies, as the API server judges them. The private engine's network enforces no policy.
 
 use gemel_e2e::manifest::{group, structure};
-use gemel_e2e::{Cluster, Namespace, Program, ensure, eventually};
+use gemel_e2e::{Cluster, Namespace, Program, SYSTEM_NAMESPACE, ensure, eventually, system};
 use serde_json::{Value, json};
 use std::collections::BTreeSet;
-
-const SYSTEM: &str = "gemel-system";
 
 fn list(value: &Value) -> impl Iterator<Item = &Value> {
     value.as_array().into_iter().flatten()
@@ -61,7 +59,7 @@ fn violations(namespace: &str, level: &str) -> Vec<String> {
 #[ignore = "SKIPPED: needs a cluster; run e2e/run"]
 fn pods_pass_their_security_level_and_policies_select_those_that_must_talk() {
     let cluster = Cluster::shared();
-    let privileged = violations(SYSTEM, "restricted");
+    let privileged = violations(SYSTEM_NAMESPACE, "restricted");
     let excepted = |pod: &String| pod.starts_with("gemel-node-") || pod.starts_with("gemel-keeper-");
     assert!(!privileged.is_empty() && privileged.iter().all(excepted), "{privileged:?}");
 
@@ -91,9 +89,12 @@ fn pods_pass_their_security_level_and_policies_select_those_that_must_talk() {
     );
     assert_eq!(connectors["policyTypes"], json!(["Egress"]));
     for part in ["operator", "node"] {
-        let policy = Program::new(&["kubectl", "-n", SYSTEM, "get", &format!("networkpolicy/gemel-{part}")]).json();
-        assert_eq!(selected(&format!("--namespace={SYSTEM}"), &policy["spec"]["podSelector"]), set([part]));
-        assert!(part == "operator" || peers(SYSTEM, &policy["spec"]["egress"], "to").contains("fenced/replicator"));
+        let policy = system(&["get", &format!("networkpolicy/gemel-{part}")]).json();
+        assert_eq!(selected(&format!("--namespace={SYSTEM_NAMESPACE}"), &policy["spec"]["podSelector"]), set([part]));
+        assert!(
+            part == "operator"
+                || peers(SYSTEM_NAMESPACE, &policy["spec"]["egress"], "to").contains("fenced/replicator")
+        );
     }
 
     // Root is the one thing that takes a replicator down to the baseline level.

@@ -1,6 +1,6 @@
 ---
 # nothing
---- # the group
+---# the group
 apiVersion: gemel.dev/v1alpha1
 kind: ConsistencyGroup
 metadata: {name: 'bank', creationTimestamp: null}
@@ -22,5 +22,5 @@ metadata:
     owner: >-
       Zoë
       🏦
-spec: {group: bank, size: 1_000e+6}
+spec: {group: bank, size: 1_000e+6}# a gigabyte
 ---

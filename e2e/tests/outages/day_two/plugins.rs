@@ -1,10 +1,6 @@
 //! The node plugin is killed or replaced under a running database.
 
-use gemel_e2e::{Bank, Load, Namespace, Program, ensure, eventually};
-
-fn system(words: &[&str]) -> Program {
-    Program::new(&["kubectl", "-n", "gemel-system"]).args(words)
-}
+use gemel_e2e::{Bank, Load, Namespace, ensure, eventually, system};
 
 /// A field of the pod of one component on `node`.
 fn field(component: &str, node: &str, path: &str) -> String {

@@ -1,10 +1,9 @@
 //! A renewal of every certificate, under whatever is running.
 
-use gemel_e2e::{Forward, Namespace, Program, Undo, ensure, eventually};
+use gemel_e2e::{Forward, Namespace, Program, SYSTEM_NAMESPACE, Undo, ensure, eventually, system};
 use gemel_net::Validity;
 use serde_json::Value;
 
-const SYSTEM: &str = "gemel-system";
 const AUTHORITY: &str = "provided-ca";
 const LIFETIME_SECONDS: u64 = 7200;
 
@@ -12,13 +11,12 @@ const LIFETIME_SECONDS: u64 = 7200;
 /// Returns once both replicators of `group` present a new certificate, and its binders hold one.
 pub fn renew(namespace: &Namespace, group: &str) {
     // The operator must also do without it, for whatever follows.
-    let _removed =
-        Undo::new([Program::new(&["kubectl", "-n", SYSTEM, "delete", "secret", AUTHORITY, "--ignore-not-found"])]);
+    let _removed = Undo::new([system(&["delete", "secret", AUTHORITY, "--ignore-not-found"])]);
     let provide = r#"cd "$(mktemp -d)"; trap 'rm -r "$PWD"' EXIT
         openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=Provided -keyout key -out cert
         kubectl -n "$0" create secret tls "$1" --cert cert --key key >&2
         cat cert"#;
-    let provided = Program::new(&["sh", "-ec", provide, SYSTEM, AUTHORITY]).run();
+    let provided = Program::new(&["sh", "-ec", provide, SYSTEM_NAMESPACE, AUTHORITY]).run();
     namespace
         .cluster
         .set(&format!("certificates.lifetime={LIFETIME_SECONDS}s,certificates.authoritySecret={AUTHORITY}"));
