@@ -1,5 +1,7 @@
 //! Where the commands find objects: a cluster, or a local directory.
 
+use crate::exit::{Exit, Failure};
+use crate::{invocation::Invocation, live::Live};
 use anyhow::{Context, Result};
 use gemel_crds::{Kind, KindName, Loss, VolumePair};
 use serde_json::{Map, Value};
@@ -15,6 +17,8 @@ pub trait Backend {
 
     /// Where the objects are, to follow "in".
     fn place(&self) -> String;
+
+    fn invocation(&self) -> Invocation;
 
     /// Each has its `apiVersion` and `kind`.
     async fn list(&self, kind: KindName) -> Result<Vec<Value>>;
@@ -35,13 +39,15 @@ pub trait Backend {
     /// One value of a Secret.
     async fn secret(&self, name: &str, key: &str) -> Result<Vec<u8>>;
 
+    async fn live(&self) -> Result<Live>;
+
     /// What `status` can show besides the objects.
     async fn extras(&self) -> Result<Map<String, Value>> {
         Ok(Map::new())
     }
 
-    fn missing(&self, kind: KindName, name: &str) -> String {
-        format!("there is no {kind} {name:?} in {}", self.place())
+    fn missing(&self, kind: KindName, name: &str) -> Failure {
+        Exit::Missing.because(format!("there is no {kind} {name:?} in {}", self.place()))
     }
 
     async fn existing(&self, kind: KindName, name: &str) -> Result<Value> {

@@ -1,10 +1,12 @@
 //! Stopping a local directory.
 
-use crate::{backend::Backend, local::Local};
+use crate::progress::{self, steps};
+use crate::{backend::Backend, consent::Consent, cost, local::Local, output, wait};
 use anyhow::Result;
-use gemel_crds::{ConsistencyGroup, Kind, Mode, PROTECTED, Span};
+use gemel_crds::{ConsistencyGroup, Kind, KindName, Mode, PROTECTED, Span};
 use gemel_operator::local::{Dir, Error, stop_all};
 use kube::ResourceExt;
+use serde_json::json;
 use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -15,21 +17,26 @@ const SETTLED: [&str; 3] = ["SiteDown", "CopiesDiffer", "PairNotJoined"];
 /// How long any other reason may last, as it does while a replicator restarts.
 const HINDERED: Duration = Duration::from_secs(5);
 
-pub async fn run(path: &Path, timeout: &Span) -> Result<()> {
+pub async fn run(path: &Path, timeout: &Span, consent: Consent) -> Result<()> {
     let local = match Dir::open(path) {
         Err(Error::NotRunning(_)) => {
             say!("nothing is running in {}", path.display());
-            return Ok(());
+            return output::report(&json!({ "warnings": [] }));
         }
         dir => Local { dir: dir? },
     };
-    // Without a supervisor there is no status to wait for.
-    let mut warnings = catch_up(&local, timeout.duration()).await.unwrap_or_default();
-    warnings.extend(local.all().await.unwrap_or_default().iter().filter_map(crate::structure::warning_at_stop));
+    // Without a supervisor there is no status to go by.
+    let costs: Vec<_> = local.all().await.unwrap_or_default().iter().filter_map(cost::stop_structure).collect();
+    consent.obtain(&costs)?;
+    let look = async || {
+        let groups = local.list(KindName::ConsistencyGroup).await.ok()?;
+        wait::copy_of(&local, groups.iter().find(|group| steps::is_copying(group))?).await
+    };
+    let warnings = progress::during(catch_up(&local, timeout.duration()), look).await.unwrap_or_default();
     stop_all(&local.dir).await?;
     say!("stopped");
-    warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
-    Ok(())
+    warnings.iter().for_each(|warning| tell!("warning: {warning}"));
+    output::report(&json!({ "warnings": ([costs, warnings].concat()) }))
 }
 
 /// Waits for the standbys that can catch up, and returns a line for each that has not.

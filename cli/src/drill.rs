@@ -1,7 +1,8 @@
 //! `gemel drill`: shadows of all of a group's pairs, split at one sequence number.
 
 use crate::args::Drill;
-use crate::{backend::Backend, table, wait};
+use crate::progress::{self, Step, steps};
+use crate::{backend::Backend, consent::Consent, cost, exit::Exit, get, object, output, table};
 use anyhow::{Context, Result, bail, ensure};
 use gemel_crds::{
     ConsistencyGroup, Kind, KindName, PairSpec, READY, ReclaimPolicy, Shadow, ShadowState, Together, VolumePair,
@@ -32,13 +33,13 @@ pub async fn members(backend: &impl Backend, group: &str, set: &str) -> Result<V
     Ok(pairs)
 }
 
-pub async fn run(backend: &impl Backend, drill: Drill) -> Result<()> {
+pub async fn run(backend: &impl Backend, drill: Drill, consent: Consent) -> Result<()> {
     let Drill { group, name, .. } = &drill;
     ensure!(gemel_crds::is_label(name), "--name must be 1 to 63 lowercase letters, digits and '-'");
-    let (began, existing) = (Instant::now(), members(backend, group, name).await?);
+    let existing = members(backend, group, name).await?;
     if !drill.resync && !drill.delete {
         let shadows = split(backend, &drill, existing).await?;
-        return report(&drill, &settle(backend, &drill, &shadows, began).await?);
+        return report(&drill, &settle(backend, &drill, &shadows).await?);
     }
     ensure!(!existing.is_empty(), "group {group} has no drill named {name} in {}", backend.place());
     for shadow in &existing {
@@ -47,7 +48,9 @@ pub async fn run(backend: &impl Backend, drill: Drill) -> Result<()> {
         }
     }
     let names: Vec<_> = existing.iter().map(ResourceExt::name_any).collect();
+    consent.obtain(&cost::end_drill(&existing, drill.delete))?;
     if drill.delete {
+        let began = Instant::now();
         for name in &names {
             backend.delete(KindName::VolumePair, name).await?;
         }
@@ -55,18 +58,20 @@ pub async fn run(backend: &impl Backend, drill: Drill) -> Result<()> {
             let limit = drill.timeout.duration().saturating_sub(began.elapsed());
             let mut state = String::new();
             let gone = backend.watch(KindName::VolumePair, name, limit, |object| {
-                state = object.as_ref().map(|object| wait::state(object, READY)).unwrap_or_default();
+                state = object.as_ref().map(|object| object::state(object, READY)).unwrap_or_default();
                 Ok(object.is_none().then_some(()))
             });
-            gone.await?.with_context(|| format!("{name} is not gone after {}: {state}", drill.timeout))?;
+            gone.await?.with_context(|| {
+                Exit::TimedOut.because(format!("{name} is not gone after {}: {state}", drill.timeout))
+            })?;
         }
         say!("deleted {}", names.join(", "));
-        return Ok(());
+        return output::report(&json!({ "deleted": names }));
     }
     for name in &names {
         backend.patch_spec(KindName::VolumePair, name, json!({ "shadow": { "state": ShadowState::Duplex } })).await?;
     }
-    let shadows = settle(backend, &drill, &names, began).await?;
+    let shadows = settle(backend, &drill, &names).await?;
     let copied = shadows.iter().filter_map(VolumePair::shadow_status).map(|status| status.copied_bytes).sum();
     say!(
         "copied {}; the shadows follow their sources, and `gemel drill {group}` splits them again",
@@ -122,9 +127,22 @@ async fn split(backend: &impl Backend, drill: &Drill, existing: Vec<VolumePair>)
     Ok(wanted.iter().map(|(pair, _)| pair.name_any()).collect())
 }
 
-/// Waits until each shadow is Ready.
-async fn settle(backend: &impl Backend, drill: &Drill, names: &[String], began: Instant) -> Result<Vec<VolumePair>> {
-    let mut last = String::new();
+/// Waits until each shadow is Ready, and reports them.
+async fn settle(backend: &impl Backend, drill: &Drill, names: &[String]) -> Result<Vec<VolumePair>> {
+    let look = async || {
+        let mut shadows = backend.list(KindName::VolumePair).await.ok()?;
+        shadows.retain(|shadow| names.iter().any(|name| name == object::name(shadow)));
+        let slow = shadows.iter().find(|shadow| !object::holds(shadow, READY))?;
+        let waiting = Step::new(format!("waiting for {} ({})", object::name(slow), object::state(slow, READY)));
+        Some(steps::pairs(format!("copying to the shadows of drill {}", drill.name), &shadows).unwrap_or(waiting))
+    };
+    let shadows = progress::during(until_ready(backend, drill, names), look).await?;
+    output::report(&get::list(shadows.iter().map(|shadow| json!(shadow)).collect()))?;
+    Ok(shadows)
+}
+
+async fn until_ready(backend: &impl Backend, drill: &Drill, names: &[String]) -> Result<Vec<VolumePair>> {
+    let began = Instant::now();
     loop {
         let mut shadows = backend.all::<VolumePair>().await?;
         shadows.retain(|shadow| names.contains(&shadow.name_any()));
@@ -132,19 +150,13 @@ async fn settle(backend: &impl Backend, drill: &Drill, names: &[String], began: 
         let mut waiting = None;
         for shadow in &shadows {
             let ready = shadow.condition(READY).filter(|it| it.observed_generation == shadow.metadata.generation);
-            let state = format!("{}: {}", shadow.name_any(), wait::state(&json!(shadow), READY));
+            let state = format!("{}: {}", shadow.name_any(), object::state(&json!(shadow), READY));
             ensure!(ready.is_none_or(|ready| !LASTING.contains(&ready.reason.as_str())), "{state}");
             waiting = waiting.or((ready.is_none() || !shadow.holds(READY)).then_some(state));
         }
         let Some(state) = waiting else { return Ok(shadows) };
-        ensure!(
-            began.elapsed() < drill.timeout.duration(),
-            "it goes on, but is not done after {}: {state}",
-            drill.timeout
-        );
-        if began.elapsed().as_secs() >= 5 && std::mem::replace(&mut last, state) != last {
-            eprintln!("waiting for {last}");
-        }
+        let late = format!("it goes on, but is not done after {}: {state}", drill.timeout);
+        ensure!(began.elapsed() < drill.timeout.duration(), Exit::TimedOut.because(late));
         tokio::time::sleep(std::time::Duration::from_millis(200)).await;
     }
 }

@@ -1,11 +1,14 @@
 //! `gemel history`.
 
-use crate::{backend::Backend, table};
+use crate::{backend::Backend, output, table};
 use anyhow::Result;
 use gemel_crds::{LastSwap, SwapPlan};
 
 pub async fn run(backend: &impl Backend, name: &str) -> Result<()> {
     let plan = backend.read::<SwapPlan>(name).await?;
+    if output::format().is_some() {
+        return output::report(&serde_json::json!({ "swaps": Vec::from_iter(plan.swaps()) }));
+    }
     let row = |swap: &LastSwap| {
         let times = [&swap.steps.began, &swap.steps.quiesced, &swap.steps.decided, &swap.steps.served];
         let steps = times.windows(2).map(|step| {

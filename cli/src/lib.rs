@@ -2,35 +2,46 @@
 //!
 //! ```text
 //!   args ─┬─ status, get, wait, swap, suspend, resume, verify, lost ── Backend ─┬─ cluster (kubeconfig)
+//!         ├─ doctor, protect ───────────────────────────────────────────────────┤
 //!         ├─ up, down, apply, delete, site, link, demo ─────────────────────────┴─ local (supervisor)
 //!         └─ roles
 //! ```
 
-/// Prints a line. A reader that has left, as `head` does, is no reason to stop halfway through a command.
-macro_rules! say {
-    ($($line:tt)*) => {{
-        use std::io::Write;
-        let _ = writeln!(std::io::stdout(), $($line)*);
-    }};
-}
+#[macro_use]
+mod output;
 
 mod args;
 mod backend;
 mod cluster;
+mod columns;
+mod completions;
+mod consent;
+mod cost;
 mod dashboard;
 mod demo;
+mod doctor;
 mod down;
 mod drill;
+mod exit;
 mod force;
+mod get;
 mod history;
+mod invocation;
+mod live;
 mod local;
 mod lost;
 mod manifests;
 pub mod nbd;
+mod nodes;
+mod object;
+mod progress;
+mod protect;
 pub mod resp;
 mod restore;
 mod roles;
-mod show;
+#[cfg(test)]
+mod samples;
+mod status;
 mod structure;
 mod suspend;
 mod swap;
@@ -43,39 +54,53 @@ use anyhow::{Result, bail};
 use args::{Arguments, Command, ObjectCommand};
 use backend::Backend;
 use clap::Parser;
+use consent::Consent;
 use dashboard::Origin;
 use std::process::ExitCode;
 
 /// Runs the command line of this process.
 pub fn main() -> ExitCode {
-    match run(Arguments::parse()) {
+    let arguments = Arguments::parse();
+    let detailed = arguments.detailed_exit_codes;
+    match run(arguments) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error:#}");
-            ExitCode::FAILURE
+            tell!("error: {error:#}");
+            ExitCode::from(exit::Exit::of(&error, detailed) as u8)
         }
     }
 }
 
-fn run(Arguments { command, local, namespace, context, kubeconfig }: Arguments) -> Result<()> {
+fn run(Arguments { command, local, namespace, context, kubeconfig, output, yes, .. }: Arguments) -> Result<()> {
+    output.into_iter().for_each(output::choose);
+    let consent = Consent::new(yes);
+    let cluster = async {
+        let connected = cluster::Cluster::connect(kubeconfig, context, namespace.clone()).await;
+        connected.map_err(|error| anyhow::anyhow!(exit::Exit::Unreachable.because(format!("{error:#}"))))
+    };
     match (command, local) {
         (Command::Role(role), local) => roles::play(role, local),
+        (Command::Demo | Command::Dashboard(_) | Command::Completions { .. }, _) if output.is_some() => {
+            bail!("this command has no --output")
+        }
+        (Command::Completions { shell }, _) => completions::print(shell),
         (Command::Demo, None) => block_on(demo::run()),
         (Command::Demo, Some(_)) => bail!("the demo makes a directory of its own; leave out --local"),
         (Command::Dashboard(options), Some(path)) => {
             block_on(dashboard::run(Origin::Supervisor(local::Local::open(&path)?.dir), &options, None))
         }
         (Command::Dashboard(options), None) => block_on(async {
-            let cluster = cluster::Cluster::connect(kubeconfig, context, namespace.clone()).await?;
-            let origin = Origin::Operator(cluster.client, options.system_namespace.clone());
+            let origin = Origin::Operator(cluster.await?.client, options.system_namespace.clone());
             dashboard::run(origin, &options, namespace.as_deref()).await
         }),
-        (Command::Local(command), Some(path)) => block_on(local::run(&path, command)),
+        (Command::Doctor(doctor), Some(path)) => block_on(doctor::in_directory(&path, &doctor)),
+        (Command::Doctor(doctor), None) => block_on(async { doctor::in_cluster(cluster.await, &doctor).await }),
+        (Command::Protect(protect), Some(path)) => block_on(protect::images(&path, &protect)),
+        (Command::Protect(protect), None) => block_on(async { protect::claims(&cluster.await?, &protect).await }),
+        (Command::Local(command), Some(path)) => block_on(local::run(&path, command, consent)),
         (Command::Local(_), None) => bail!("this command needs --local DIR; in a cluster, use kubectl"),
-        (Command::Object(command), Some(path)) => block_on(on(&local::Local::open(&path)?, command)),
-        (Command::Object(command), None) => {
-            block_on(async { on(&cluster::Cluster::connect(kubeconfig, context, namespace).await?, command).await })
-        }
+        (Command::Object(command), Some(path)) => block_on(on(&local::Local::open(&path)?, command, consent)),
+        (Command::Object(command), None) => block_on(async { on(&cluster.await?, command, consent).await }),
     }
 }
 
@@ -84,29 +109,25 @@ fn block_on(command: impl Future<Output = Result<()>>) -> Result<()> {
     tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?.block_on(command)
 }
 
-async fn on(backend: &impl Backend, command: ObjectCommand) -> Result<()> {
+async fn on(backend: &impl Backend, command: ObjectCommand, consent: Consent) -> Result<()> {
     match command {
-        ObjectCommand::Status { output } => show::status(backend, output).await,
-        ObjectCommand::Get { object, output } => show::get(backend, object.split()?, output).await,
+        ObjectCommand::Status { watch: true, .. } => status::watch(backend).await,
+        ObjectCommand::Status { check, .. } => status::run(backend, check).await,
+        ObjectCommand::Get { object } => get::run(backend, object.split()?).await,
         ObjectCommand::Wait { object, goal, timeout } => wait::run(backend, object.named()?, &goal, &timeout).await,
-        ObjectCommand::Swap { plan, to, allow_data_loss, dry_run: true, .. } => {
-            swap::dry_run(backend, &plan, &to, allow_data_loss).await
-        }
-        ObjectCommand::Force { group, way, timeout } => force::run(backend, &group, way, &timeout).await,
+        ObjectCommand::Force { group, way, timeout } => force::run(backend, &group, way, &timeout, consent).await,
         ObjectCommand::Acknowledge { plan } => force::acknowledge(backend, &plan).await,
         ObjectCommand::AcknowledgeLoss { structure, force, timeout } => {
-            structure::acknowledge_loss(backend, &structure, force, &timeout).await
+            structure::acknowledge_loss(backend, &structure, force, &timeout, consent).await
         }
         ObjectCommand::Password { structure } => structure::password(backend, &structure).await,
         ObjectCommand::History { plan } => history::run(backend, &plan).await,
-        ObjectCommand::Swap { plan, to, allow_data_loss, timeout, .. } => {
-            swap::run(backend, &plan, &to, allow_data_loss, &timeout).await
-        }
+        ObjectCommand::Swap(swap) => swap::run(backend, swap, consent).await,
         ObjectCommand::Suspend { group, purge, timeout } => suspend::suspend(backend, &group, purge, &timeout).await,
         ObjectCommand::Resume { group, timeout } => suspend::resume(backend, &group, &timeout).await,
-        ObjectCommand::Verify { group, repair } => verify::run(backend, &group, repair).await,
-        ObjectCommand::Drill(drill) => drill::run(backend, drill).await,
-        ObjectCommand::Restore(restore) => restore::run(backend, restore).await,
-        ObjectCommand::Lost { plan, output } => lost::run(backend, &plan, output).await,
+        ObjectCommand::Verify { group, repair } => verify::run(backend, &group, repair, consent).await,
+        ObjectCommand::Drill(drill) => drill::run(backend, drill, consent).await,
+        ObjectCommand::Restore(restore) => restore::run(backend, restore, consent).await,
+        ObjectCommand::Lost { plan } => lost::run(backend, &plan).await,
     }
 }

@@ -1,7 +1,8 @@
 //! A local directory: its objects, and the commands that only it has.
 
 use crate::args::{LinkCommand, LocalCommand, SiteCommand};
-use crate::{backend::Backend, down, manifests, up, wait};
+use crate::{backend::Backend, consent::Consent, exit::Exit, invocation::Invocation, live::Live};
+use crate::{cost, down, manifests, object, output, up};
 use anyhow::{Context, Result, ensure};
 use gemel_crds::{ConsistencyGroup, DuplexedStructure, Kind, KindName, Loss, Object, PROTECTED, Span};
 use gemel_operator::local::{Dir, Error, Request, call};
@@ -18,16 +19,19 @@ pub struct Local {
     pub dir: Dir,
 }
 
-pub async fn run(path: &Path, command: LocalCommand) -> Result<()> {
+pub async fn run(path: &Path, command: LocalCommand, consent: Consent) -> Result<()> {
+    let sets_faults = matches!(command, LocalCommand::Site(_) | LocalCommand::Link(_));
     match command {
         LocalCommand::Up { files, timeout } => up::run(path, manifests::read(&files)?, &timeout).await?,
-        LocalCommand::Down { timeout } => down::run(path, &timeout).await?,
+        LocalCommand::Down { timeout } => down::run(path, &timeout, consent).await?,
         LocalCommand::Apply { files } => {
             let objects = manifests::read(&files)?;
-            Local::open(path)?.apply(&objects).await?.iter().for_each(|line| say!("{line}"));
+            let lines = Local::open(path)?.apply(&objects).await?;
+            lines.iter().for_each(|line| say!("{line}"));
+            output::report(&json!({ "applied": lines }))?;
         }
         LocalCommand::Delete { object, timeout } => {
-            Local::open(path)?.delete_and_wait(object.named()?, &timeout).await?
+            Local::open(path)?.delete_and_wait(object.named()?, &timeout, consent).await?
         }
         LocalCommand::Site(SiteCommand::Kill { site }) => {
             Local::open(path)?.kill_site(&site).await?;
@@ -64,6 +68,10 @@ pub async fn run(path: &Path, command: LocalCommand) -> Result<()> {
             say!("the link {state}");
         }
     }
+    if sets_faults && output::format().is_some() {
+        let extras = Local::open(path)?.extras().await?;
+        output::report(&json!({ "link": extras.get("link"), "killedSites": extras.get("killedSites") }))?;
+    }
     Ok(())
 }
 
@@ -86,7 +94,7 @@ impl Local {
         let lines = self.call(Request::Apply(objects.iter().map(|object| json!(object)).collect())).await?;
         let start = Instant::now();
         let settled = |object: &Value| {
-            wait::is_current(object) && wait::condition(object, gemel_crds::READY)["reason"] != "Arming"
+            object::is_current(object) && object::condition(object, gemel_crds::READY)["reason"] != "Arming"
         };
         for kind in KindName::ALL {
             let mut look = Instant::now();
@@ -98,7 +106,14 @@ impl Local {
         Ok(serde_json::from_value(lines)?)
     }
 
-    async fn delete_and_wait(&self, (kind, name): (KindName, String), timeout: &Span) -> Result<()> {
+    async fn delete_and_wait(&self, (kind, name): (KindName, String), timeout: &Span, consent: Consent) -> Result<()> {
+        let stored = self.existing(kind, &name).await?;
+        let cost = match kind {
+            KindName::VolumePair => cost::delete_pair(&serde_json::from_value(stored)?),
+            KindName::DuplexedStructure => cost::delete_structure(&serde_json::from_value(stored)?),
+            KindName::ConsistencyGroup | KindName::SwapPlan => None,
+        };
+        consent.obtain(cost.as_slice())?;
         let mut last = self.call(Request::Delete(kind, name.clone())).await?;
         let uid = last["metadata"]["uid"].clone();
         let gone = self.watch(kind, &name, timeout.duration(), |object| {
@@ -109,12 +124,12 @@ impl Local {
         if gone.await?.is_none() {
             let why = match kind {
                 KindName::ConsistencyGroup => "the deletion waits until no pair is attached and no swap runs".into(),
-                _ => wait::state(&last, gemel_crds::READY),
+                _ => object::state(&last, gemel_crds::READY),
             };
-            anyhow::bail!("{kind} {name:?} is still there after {timeout}: {why}");
+            anyhow::bail!(Exit::TimedOut.because(format!("{kind} {name:?} is still there after {timeout}: {why}")));
         }
         say!("{}.gemel.dev/{name} deleted", kind.singular());
-        Ok(())
+        output::report(&json!({ "deleted": [name] }))
     }
 
     /// Returns once no status says that the site protects anything.
@@ -139,6 +154,14 @@ impl Backend for Local {
         self.dir.path().display().to_string()
     }
 
+    fn invocation(&self) -> Invocation {
+        Invocation::local(self.dir.path())
+    }
+
+    async fn live(&self) -> Result<Live> {
+        Ok(Live::from_reports(&self.extras().await?))
+    }
+
     async fn list(&self, kind: KindName) -> Result<Vec<Value>> {
         match call(&self.dir, &Request::List(kind)).await {
             Ok(Value::Array(objects)) => Ok(objects),
@@ -154,6 +177,7 @@ impl Backend for Local {
     }
 
     async fn patch_spec(&self, kind: KindName, name: &str, patch: Value) -> Result<Value> {
+        self.existing(kind, name).await?;
         self.call(Request::Patch(kind, name.into(), patch)).await
     }
 

@@ -1,7 +1,7 @@
 //! `gemel lost`.
 
 use crate::table::{self, counted};
-use crate::{args::Format, backend::Backend, show};
+use crate::{backend::Backend, output};
 use anyhow::{Result, bail};
 use gemel_crds::{ConsistencyGroup, GroupLoss, Kind, Loss, LostWrite, Outcome, PROTECTED, SwapPlan};
 use kube::ResourceExt;
@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 const COMPLETION: Duration = Duration::from_secs(5);
 
-pub async fn run(backend: &impl Backend, name: &str, format: Option<Format>) -> Result<()> {
+pub async fn run(backend: &impl Backend, name: &str) -> Result<()> {
     let plan = backend.read::<SwapPlan>(name).await?;
     // A request that moved nothing leaves the report of the swap before it.
     let moved = plan.last_swap().filter(|last| last.outcome == Outcome::Committed && last.from != last.to);
@@ -25,8 +25,8 @@ pub async fn run(backend: &impl Backend, name: &str, format: Option<Format>) -> 
         }
         (None, None) => bail!("plan {name} has not swapped yet"),
     };
-    if let Some(format) = format {
-        return show::print(&json!(loss), format);
+    if output::format().is_some() {
+        return output::report(&json!(loss));
     }
     let Loss { id, from, to, .. } = &loss;
     if loss.groups.is_empty() {

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use gemel_crds::{Manifest, Object};
 use std::collections::{BTreeMap, btree_map::Entry};
-use std::io::{Read, Write, stderr, stdin};
+use std::io::{Read, stdin};
 use std::path::{Path, PathBuf};
 use std::{fs, os::unix::ffi::OsStrExt};
 
@@ -12,7 +12,7 @@ pub fn read(paths: &[PathBuf]) -> Result<Vec<Object>> {
     let (mut objects, mut places) = (Vec::new(), BTreeMap::new());
     for path in paths.iter().flat_map(|path| split_at_commas(path)) {
         for file in files(&path).with_context(|| path.display().to_string())? {
-            let warn = |warning: &str| drop(writeln!(stderr(), "warning: {}: {warning}", file.display()));
+            let warn = |warning: &str| tell!("warning: {}: {warning}", file.display());
             let manifest = parse(&file).with_context(|| file.display().to_string())?;
             manifest.warnings.iter().for_each(|warning| warn(warning));
             for object in manifest.objects {

@@ -1,18 +1,22 @@
 //! `gemel restore`.
 
 use crate::args::Restore;
-use crate::{backend::Backend, drill};
+use crate::progress::{self, Step, steps};
+use crate::{backend::Backend, consent::Consent, drill, exit::Exit, object, output};
 use anyhow::{Context, Result, bail, ensure};
 use gemel_crds::{ConsistencyGroup, KindName, READY, RestorePhase, RestoreRequest, VolumePair};
 use kube::ResourceExt;
 use serde_json::json;
-use std::io::{IsTerminal, Write};
 use std::time::Duration;
 
 /// How long the pairs' statuses are given to follow their group's.
 const FOLLOW: Duration = Duration::from_secs(10);
 
-pub async fn run(backend: &impl Backend, Restore { group, name, from, yes, timeout }: Restore) -> Result<()> {
+pub async fn run(
+    backend: &impl Backend,
+    Restore { group, name, from, timeout }: Restore,
+    consent: Consent,
+) -> Result<()> {
     let mut shadows = if from.is_empty() { drill::members(backend, &group, &name).await? } else { Vec::new() };
     for name in &from {
         shadows.push(backend.read::<VolumePair>(name).await?);
@@ -27,7 +31,10 @@ pub async fn run(backend: &impl Backend, Restore { group, name, from, yes, timeo
         pairs.push(of);
     }
     say!("group {group} is not Protected until the restore and the resync after it have ended");
-    ensure!(yes || confirm()?, "nothing was changed");
+    const LOSS: &str = "all that was written to them since is lost";
+    // Unlike the other steps, this one names no loss on its command line, so a script must say --yes.
+    ensure!(consent != Consent::Implied, Exit::Refused.because(format!("{LOSS}; give --yes to accept that")));
+    consent.obtain(&[LOSS.into()])?;
 
     let id = format!("{}{:016x}", RestoreRequest::GENERATED, fastrand::u64(..));
     let request = RestoreRequest { id: id.clone(), shadows: shadows.iter().map(ResourceExt::name_any).collect() };
@@ -41,24 +48,23 @@ pub async fn run(backend: &impl Backend, Restore { group, name, from, yes, timeo
         state = told.message;
         Ok((told.phase != RestorePhase::Running).then_some(told.phase))
     });
-    match ended.await? {
-        None => bail!("the restore goes on, but is not done after {timeout}: {state}"),
+    let look = async || {
+        let pairs = backend.list(KindName::VolumePair).await.ok()?;
+        let ours = pairs.iter().filter(|pair| request.shadows.iter().any(|name| name == object::name(pair)));
+        let what = || format!("restoring group {group}");
+        Some(steps::pairs(what(), ours).unwrap_or_else(|| Step::new(what())))
+    };
+    match progress::during(ended, look).await? {
+        None => bail!(Exit::TimedOut.because(format!("the restore goes on, but is not done after {timeout}: {state}"))),
         Some(RestorePhase::Done) => {}
+        Some(RestorePhase::Refused) => bail!(Exit::Refused.because(format!("the restore was Refused: {state}"))),
         Some(phase) => bail!("the restore was {phase:?}: {state}"),
     }
+    let document = json!({ "id": id, "group": group, "pairs": pairs, "shadows": request.shadows });
     for name in pairs.into_iter().cloned().chain(request.shadows) {
         let is_free = |pair: VolumePair| Ok(gemel_crds::Kind::holds(&pair, READY).then_some(()));
         backend.follow(&name, FOLLOW, is_free).await?;
     }
     say!("restored; `gemel wait cg {group} --for Protected` waits for the standby's resync");
-    Ok(())
-}
-
-fn confirm() -> Result<bool> {
-    ensure!(std::io::stdin().is_terminal(), "all that was written to them since is lost; give --yes to accept that");
-    eprint!("All that was written to them since is lost. Go on? [y/N] ");
-    std::io::stderr().flush()?;
-    let mut answer = String::new();
-    std::io::stdin().read_line(&mut answer)?;
-    Ok(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()))
+    output::report(&document)
 }

@@ -1,21 +1,34 @@
 //! `gemel password`, `gemel acknowledge-loss`, and what other commands say of structures.
 
-use crate::backend::Backend;
+use crate::{backend::Backend, consent::Consent, cost, exit::Exit, output};
 use anyhow::{Context, Result, bail, ensure};
 use gemel_crds::{Auth, DuplexedStructure, Kind, KindName, PASSWORD_KEY, READY, Span, SwapPlan};
 use kube::ResourceExt;
 use serde_json::json;
+use std::io::IsTerminal;
 
 pub async fn password(backend: &impl Backend, name: &str) -> Result<()> {
     let structure = backend.read::<DuplexedStructure>(name).await?;
     ensure!(structure.spec.auth == Auth::Password, "structure {name} has no password: its spec.auth is None");
     let secret = structure.status.and_then(|status| status.password_secret);
     let secret = secret.with_context(|| format!("the operator has not made the password of structure {name} yet"))?;
-    say!("{}", String::from_utf8_lossy(&backend.secret(&secret, PASSWORD_KEY).await?).trim_end());
-    Ok(())
+    let bytes = backend.secret(&secret, PASSWORD_KEY).await?;
+    let password = String::from_utf8_lossy(&bytes);
+    match output::format() {
+        Some(_) => output::report(&json!({ "password": password.trim_end() })),
+        None if std::io::stdout().is_terminal() => output::print(&output::plain(password.trim_end())),
+        // A program needs it as it is.
+        None => output::print(password.trim_end()),
+    }
 }
 
-pub async fn acknowledge_loss(backend: &impl Backend, name: &str, force: bool, timeout: &Span) -> Result<()> {
+pub async fn acknowledge_loss(
+    backend: &impl Backend,
+    name: &str,
+    force: bool,
+    timeout: &Span,
+    consent: Consent,
+) -> Result<()> {
     let status = backend.read::<DuplexedStructure>(name).await?.status.unwrap_or_default();
     let (Some(id), Some(before)) = (status.loss_id, status.record) else {
         bail!("structure {name} reports no loss; its phase is {:?}", status.phase);
@@ -26,18 +39,20 @@ pub async fn acknowledge_loss(backend: &impl Backend, name: &str, force: bool, t
         "structure {name} is not Lost: a site that does not answer may still hold its data, and may still serve it; \
          --force gives it up all the same"
     );
+    consent.obtain(&cost::acknowledge_loss(name, before.lost))?;
     backend.patch_spec(KindName::DuplexedStructure, name, json!({ "acknowledgeLoss": id })).await?;
     let settled = backend.follow(name, timeout.duration(), |structure: DuplexedStructure| {
         let serves = structure.holds(READY);
         Ok(structure.status.filter(|status| serves && status.loss_id.is_none()).and_then(|status| status.record))
     });
     let waits = || format!("structure {name} does not serve after {timeout}; see `gemel status`");
-    let after = settled.await?.with_context(waits)?;
-    match holders.contains(&Some(&after.active_instance)) {
+    let after = settled.await?.with_context(|| Exit::TimedOut.because(waits()))?;
+    let is_kept = holders.contains(&Some(&after.active_instance));
+    match is_kept {
         true => say!("site {} came back with the data of structure {name}, and nothing was given up", after.active),
         false => say!("structure {name} goes on empty at site {}", after.active),
     }
-    Ok(())
+    output::report(&json!({ "structure": name, "activeSite": after.active, "dataKept": is_kept }))
 }
 
 /// What the plan's structures would hold against a planned swap to `site`.
@@ -65,12 +80,4 @@ pub fn directions(structure: &DuplexedStructure) -> String {
     let scheme = if spec.tls.is_some() { "rediss" } else { "redis" };
     let hint = if spec.auth == Auth::Password { format!("; `password {name}` prints its password") } else { "".into() };
     format!("{scheme}://{endpoint} is structure {name}{hint}")
-}
-
-/// What stopping both facilities does to a structure, if that is worth a warning.
-pub fn warning_at_stop(structure: &DuplexedStructure) -> Option<String> {
-    let name = structure.name_any();
-    structure.spec.storage.is_none().then(|| {
-        format!("structure {name} has no spec.storage, so it will be Lost at the next `up`; see `acknowledge-loss`")
-    })
 }

@@ -1,6 +1,7 @@
 //! `gemel suspend` and `gemel resume`.
 
-use crate::backend::Backend;
+use crate::progress::{self, Step};
+use crate::{backend::Backend, exit::Exit, output};
 use anyhow::{Context, Result, ensure};
 use gemel_crds::{Condition, ConsistencyGroup, Kind, KindName, PROTECTED, PairPhase, Span, Suspend, VolumePair};
 use serde_json::json;
@@ -23,14 +24,21 @@ pub async fn suspend(backend: &impl Backend, group: &str, purge: bool, timeout: 
         "Suspended" => say!("group {group} is suspended"),
         _ => say!("group {group} is suspended, but {}", protected.message),
     }
-    Ok(())
+    report(backend, group).await
 }
 
 pub async fn resume(backend: &impl Backend, group: &str, timeout: &Span) -> Result<()> {
     let lifted = |protected: &Condition| !protected.message.contains("spec.suspend");
     set(backend, group, None, timeout, lifted).await?;
     say!("group {group} is resumed; `gemel wait cg {group} --for Protected` waits for its resync");
-    Ok(())
+    report(backend, group).await
+}
+
+async fn report(backend: &impl Backend, group: &str) -> Result<()> {
+    match output::format() {
+        Some(_) => output::report(&backend.existing(KindName::ConsistencyGroup, group).await?),
+        None => Ok(()),
+    }
 }
 
 /// Sets `spec.suspend`, and returns the Protected condition once that has taken `effect`.
@@ -47,5 +55,11 @@ async fn set(
         let protected = now.condition(PROTECTED).filter(|it| it.observed_generation == now.metadata.generation);
         Ok(protected.filter(|protected| effect(protected)).cloned())
     });
-    taken.await?.with_context(|| format!("the request is stored, but has not taken effect after {timeout}"))
+    let look = async || {
+        let active = backend.read::<ConsistencyGroup>(group).await.ok()?.status?.active_site?;
+        let backlog = backend.live().await.ok()?.figures(group, &active)?.backlog_bytes;
+        (suspend == Some(Suspend::Drain)).then(|| Step::new("sending what is pending").measured(backlog, 0))
+    };
+    let late = || Exit::TimedOut.because(format!("the request is stored, but has not taken effect after {timeout}"));
+    progress::during(taken, look).await?.with_context(late)
 }

@@ -1,16 +1,29 @@
 //! `gemel swap`.
 
-use crate::{backend::Backend, structure, table::counted};
+use crate::progress::{self, Step, steps};
+use crate::{args::Swap, backend::Backend, consent::Consent, cost, exit::Exit, live::Live};
+use crate::{output, structure, table::counted};
 use anyhow::{Context, Result, bail, ensure};
 use gemel_crds::{
-    ConsistencyGroup, GENERATED_ID_PREFIX, Kind, KindName, LastSwap, Outcome, READY, Span, SwapPlan, SwapRequest,
+    ConsistencyGroup, GENERATED_ID_PREFIX, Kind, KindName, LastSwap, Mode, Outcome, READY, Span, SwapPlan, SwapRequest,
 };
 use kube::ResourceExt;
 use serde_json::json;
 
-pub async fn run(backend: &impl Backend, plan: &str, site: &str, allow_data_loss: bool, timeout: &Span) -> Result<()> {
-    let LastSwap { id, from, to, message, pause_millis, lost_writes, .. } =
-        commit(backend, plan, site, allow_data_loss, timeout).await?;
+pub async fn run(backend: &impl Backend, swap: Swap, consent: Consent) -> Result<()> {
+    let Swap { plan, to: site, allow_data_loss, timeout, .. } = &swap;
+    let stored = backend.read::<SwapPlan>(plan).await?;
+    if swap.dry_run {
+        return dry_run(backend, &stored, site, *allow_data_loss).await;
+    }
+    // Whoever may swap is not kept from it by groups that cannot be listed.
+    let groups = backend.all::<ConsistencyGroup>().await.unwrap_or_default();
+    consent.obtain(&cost::swap(&stored, &groups, site, *allow_data_loss))?;
+    let drains = groups.iter().any(|it| it.spec.mode == Mode::Async && stored.spec.groups.contains(&it.name_any()));
+    let ended = request(backend, plan, site, *allow_data_loss, timeout);
+    let last = progress::during(ended, async || look(backend, plan, drains).await).await?;
+    output::report(&json!(last))?;
+    let LastSwap { id, from, to, message, pause_millis, lost_writes, .. } = committed(last)?;
     // A count of 0 leaves open what the lost site took after it was last heard. The swap is done in any case.
     let report = backend.loss(plan).await.ok().flatten().filter(|report| report.id == id);
     let open = report.is_some_and(|report| report.groups.iter().any(|part| !part.replayed));
@@ -25,12 +38,18 @@ pub async fn run(backend: &impl Backend, plan: &str, site: &str, allow_data_loss
     Ok(())
 }
 
+/// Only a backlog is worth asking for the live figures, which takes time from an operator that is in a swap.
+async fn look(backend: &impl Backend, plan: &str, drains: bool) -> Option<Step> {
+    let plan = backend.read::<SwapPlan>(plan).await.ok()?;
+    let prepares = drains && plan.attempt().is_some_and(|attempt| attempt.decision.is_none());
+    Some(steps::swap(&plan, &if prepares { backend.live().await.unwrap_or_default() } else { Live::default() }))
+}
+
 /// Fails with all that would block the swap now, as the statuses have it.
-pub async fn dry_run(backend: &impl Backend, name: &str, site: &str, allow_data_loss: bool) -> Result<()> {
-    let plan = backend.read::<SwapPlan>(name).await?;
+async fn dry_run(backend: &impl Backend, plan: &SwapPlan, site: &str, allow_data_loss: bool) -> Result<()> {
     let status = plan.status.as_ref().filter(|status| status.observed_generation == plan.metadata.generation);
     let status = status.context("the operator has not looked at the plan yet")?;
-    ensure!(status.attempt.is_none(), "another swap is in progress");
+    ensure!(status.attempt.is_none(), Exit::Refused.because("another swap is in progress"));
     let (groups, mut lines) = (backend.all::<ConsistencyGroup>().await?, Vec::new());
     for name in &plan.spec.groups {
         let group = groups.iter().find(|group| group.metadata.name.as_ref() == Some(name));
@@ -48,15 +67,30 @@ pub async fn dry_run(backend: &impl Backend, name: &str, site: &str, allow_data_
         leaves && !group.holds(READY) && plan.spec.groups.contains(&group.name_any())
     };
     if !groups.iter().any(fails_over) {
-        lines.extend(structure::blockers(backend, &plan, site).await?);
+        lines.extend(structure::blockers(backend, plan, site).await?);
     }
-    ensure!(lines.is_empty(), "the swap would be refused:\n  {}", lines.join("\n  "));
+    let costs = cost::swap(plan, &groups, site, allow_data_loss);
+    output::report(&json!({ "blockers": lines, "costs": costs }))?;
+    let refusal = lines.iter().map(|line| format!("\n  {}", output::plain(line))).collect::<String>();
+    ensure!(lines.is_empty(), Exit::Refused.because(format!("the swap would be refused:{refusal}")));
+    Consent::Given.obtain(&costs)?;
     say!("nothing would block a swap to site {site} now");
     Ok(())
 }
 
 /// Asks for a swap, and fails unless it is Committed.
 pub async fn commit(
+    backend: &impl Backend,
+    plan: &str,
+    site: &str,
+    allow_data_loss: bool,
+    timeout: &Span,
+) -> Result<LastSwap> {
+    committed(request(backend, plan, site, allow_data_loss, timeout).await?)
+}
+
+/// Asks for a swap, and returns how it ended.
+async fn request(
     backend: &impl Backend,
     plan: &str,
     site: &str,
@@ -79,11 +113,17 @@ pub async fn commit(
         })
     });
     let unknown = || format!("the outcome of request {id} is not known, and it may still run; see `gemel status`");
-    let last = match ended.await.with_context(unknown)? {
-        Some(ended) => ended.map_err(anyhow::Error::msg)?,
-        None => bail!("gave up after {timeout}: {}", unknown()),
-    };
+    match ended.await.with_context(unknown)? {
+        Some(ended) => ended.map_err(anyhow::Error::msg),
+        None => bail!(Exit::TimedOut.because(format!("gave up after {timeout}: {}", unknown()))),
+    }
+}
+
+fn committed(last: LastSwap) -> Result<LastSwap> {
     let hint = if last.message.contains("allow data loss") { " (--allow-data-loss)" } else { "" };
-    ensure!(last.outcome == Outcome::Committed, "{:?}: {}{hint}", last.outcome, last.message);
+    ensure!(
+        last.outcome == Outcome::Committed,
+        Exit::Refused.because(format!("{:?}: {}{hint}", last.outcome, last.message))
+    );
     Ok(last)
 }

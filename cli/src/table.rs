@@ -1,14 +1,40 @@
-//! Columns for people.
+//! Columns and figures for people.
 
-/// Prints `rows` under `header`, each column as wide as its widest cell.
-pub fn print(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) {
+use crate::output::plain;
+use std::time::Duration;
+
+/// `rows` under `header`, each column as wide as its widest cell.
+pub fn render(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
     let header = header.iter().map(|title| title.to_string()).collect();
+    let rows = rows.into_iter().map(|row| row.iter().map(|cell| plain(cell)).collect());
     let rows: Vec<Vec<String>> = std::iter::once(header).chain(rows).collect();
     let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-    let widths: Vec<_> = (0..rows[0].len()).map(width).collect();
-    for row in &rows {
+    // Formatting panics at a width above 65,535, and a message can be that long.
+    let widths: Vec<_> = (0..rows[0].len()).map(|column| width(column).min(1000)).collect();
+    let line = |row: &Vec<String>| {
         let cells: Vec<_> = row.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}")).collect();
-        say!("{}", cells.join("   ").trim_end());
+        cells.join("   ").trim_end().to_owned()
+    };
+    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+pub fn print(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) {
+    say!("{}", render(header, rows));
+}
+
+/// The first few of `names`, and a count of the rest.
+pub fn some_of(names: &[impl AsRef<str>]) -> String {
+    const NAMED: usize = 3;
+    let named = names.iter().take(NAMED).map(AsRef::as_ref).collect::<Vec<_>>().join(", ");
+    if names.len() > NAMED { format!("{named} and {} more", names.len() - NAMED) } else { named }
+}
+
+/// A length of time in its two largest units, rounded up to a second.
+pub fn span(time: Duration) -> String {
+    match time.as_secs().saturating_add(u64::from(time.subsec_nanos() > 0)) {
+        seconds @ ..60 => format!("{seconds}s"),
+        seconds @ ..3600 => format!("{}m{}s", seconds / 60, seconds % 60),
+        seconds => format!("{}h{}m", seconds / 3600, seconds / 60 % 60),
     }
 }
 

@@ -1,12 +1,14 @@
 //! Starting a local directory.
 
-use crate::{backend::Backend, local::Local, nbd};
+use crate::{backend::Backend, local::Local, nbd, output};
 use anyhow::{Context, Result, bail};
 use gemel_crds::{ConsistencyGroup, DuplexedStructure, Kind, Object, PROTECTED, READY, Span, SwapPlan, VolumePair};
 use gemel_operator::local::{BINDER, Dir, PidFile, Request, SUPERVISOR};
 use kube::ResourceExt;
+use serde_json::json;
+use std::collections::{BTreeMap, BTreeSet};
 use std::process::{Command, Stdio};
-use std::{collections::BTreeSet, path::Path, time::Duration, time::Instant};
+use std::{path::Path, time::Duration, time::Instant};
 use tokio::time::sleep;
 
 /// Reasons that only a person can remove, so that waiting is of no use.
@@ -44,7 +46,9 @@ pub async fn run(path: &Path, objects: Vec<Object>, timeout: &Span) -> Result<()
         None => {}
     }
     structures.iter().for_each(|structure| say!("ready: {}", crate::structure::directions(structure)));
-    Ok(())
+    let endpoints = structures.iter().map(|it| (it.name_any(), it.status.as_ref().map(|status| &status.endpoints)));
+    let (socket, endpoints) = (local.dir.nbd_socket(), BTreeMap::from_iter(endpoints));
+    output::report(&json!({ "nbdSocket": socket.to_string_lossy(), "pairs": pairs, "structures": endpoints }))
 }
 
 fn uri_escaped(path: &Path) -> String {
@@ -135,7 +139,7 @@ pub async fn until_ready(local: &Local, timeout: &Span) -> Result<Vec<String>> {
                 bail!("the processes are running, but not all is Ready:\n  {}", lines.join("\n  "));
             } else if began.elapsed() > COURTESY && told != laggards[0].text {
                 told = laggards.swap_remove(0).text;
-                eprintln!("waiting for {told}");
+                tell!("waiting for {told}");
             }
         }
         sleep(Local::rest_after(look)).await;

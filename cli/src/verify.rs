@@ -1,6 +1,7 @@
 //! `gemel verify`.
 
-use crate::{backend::Backend, table, table::size};
+use crate::progress::{self, steps};
+use crate::{backend::Backend, consent::Consent, cost, exit::Exit, output, table, table::size};
 use anyhow::{Context, Result, bail, ensure};
 use gemel_crds::{ConsistencyGroup, Kind, KindName, PROTECTED, Verify, VerifyReport};
 use serde_json::json;
@@ -12,19 +13,27 @@ const UNDER_WAY: [&str; 7] =
 /// How long any other reason may last, as it does while a replicator restarts.
 const HINDERED: Duration = Duration::from_secs(15);
 
-pub async fn run(backend: &impl Backend, group: &str, repair: bool) -> Result<()> {
-    let mut report = compare(backend, group, repair).await?;
+pub async fn run(backend: &impl Backend, group: &str, repair: bool, consent: Consent) -> Result<()> {
+    if repair {
+        consent.obtain(&cost::repair(&backend.read(group).await?))?;
+    }
+    let look = async || steps::verify(&backend.read(group).await.ok()?);
+    let (mut report, mut repaired_bytes) = (progress::during(compare(backend, group, repair), look).await?, 0);
     if report.differing_bytes > 0 && repair {
         list(&report);
-        say!("repaired {} from the active site; comparing again", size(report.differing_bytes));
-        report = compare(backend, group, false).await?;
+        repaired_bytes = report.differing_bytes;
+        say!("repaired {} from the active site; comparing again", size(repaired_bytes));
+        report = progress::during(compare(backend, group, false), look).await?;
     }
+    let mut document = json!(report);
+    document["repairedBytes"] = repaired_bytes.into();
+    output::report(&document)?;
     if report.differing_bytes > 0 {
         list(&report);
-        bail!(
+        bail!(Exit::Differs.because(format!(
             "the copies of group {group} differ in {}; --repair overwrites that at the standby site",
             size(report.differing_bytes)
-        );
+        )));
     }
     say!("the copies of group {group} match: {} compared", size(report.compared_bytes));
     Ok(())
@@ -43,7 +52,8 @@ fn list(report: &VerifyReport) {
 /// A comparison takes as long as the volumes are large, so only a hindrance ends the wait.
 pub async fn compare(backend: &impl Backend, group: &str, repair: bool) -> Result<VerifyReport> {
     let suspended = backend.read::<ConsistencyGroup>(group).await?.spec.suspend.is_some();
-    ensure!(!suspended, "group {group} is suspended, so its copies are not meant to match; resume it first");
+    let pointless = format!("group {group} is suspended, so its copies are not meant to match; resume it first");
+    ensure!(!suspended, Exit::Refused.because(pointless));
     let request = Verify { id: format!("gemel-verify-{:016x}", fastrand::u64(..)), repair };
     backend.patch_spec(KindName::ConsistencyGroup, group, json!({ "verify": request })).await?;
     let (mut moved, mut progress) = (Instant::now(), None);

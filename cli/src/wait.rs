@@ -1,6 +1,8 @@
 //! `gemel wait`.
 
-use crate::backend::Backend;
+use crate::object::{condition, is_current, items, name, state, text};
+use crate::progress::{self, Step, steps};
+use crate::{backend::Backend, exit::Exit, output};
 use anyhow::{Context, Result, bail};
 use gemel_crds::{
     AUTOMATIC, GroupPhase, KindName, PROTECTED, PairPhase, PlanPhase, READY, RESIZED, SETTLED, Span, StructurePhase,
@@ -41,6 +43,15 @@ impl Goal {
         })
     }
 
+    /// The condition that best explains why it is not met.
+    fn about(&self, kind: KindName) -> &'static str {
+        match self {
+            Self::Condition(name, _) => name,
+            _ if matches!(kind, KindName::ConsistencyGroup | KindName::DuplexedStructure) => PROTECTED,
+            _ => READY,
+        }
+    }
+
     fn is_met(&self, object: &Value) -> bool {
         is_current(object)
             && match self {
@@ -48,25 +59,6 @@ impl Goal {
                 Self::Phase(phase) => object["status"]["phase"] == *phase,
                 Self::Deleted => false,
             }
-    }
-}
-
-/// Whether the status describes the present spec.
-pub fn is_current(object: &Value) -> bool {
-    object["status"]["observedGeneration"] == object["metadata"]["generation"]
-}
-
-/// Null if the object has no such condition.
-pub fn condition<'a>(object: &'a Value, name: &str) -> &'a Value {
-    let mut conditions = object["status"]["conditions"].as_array().into_iter().flatten();
-    conditions.find(|condition| condition["type"] == name).unwrap_or(&Value::Null)
-}
-
-/// What a condition says, for a message.
-pub fn state(object: &Value, name: &str) -> String {
-    match condition(object, name)["message"].as_str() {
-        Some(message) if is_current(object) => message.into(),
-        _ => "the operator has not looked at it yet".into(),
     }
 }
 
@@ -80,15 +72,36 @@ pub async fn run(backend: &impl Backend, (kind, name): (KindName, String), text:
         last = object.with_context(|| backend.missing(kind, &name))?;
         Ok(goal.is_met(&last).then_some(()))
     });
-    if met.await?.is_none() {
-        let about = match goal {
-            Goal::Condition(name, _) => name,
-            _ if matches!(kind, KindName::ConsistencyGroup | KindName::DuplexedStructure) => PROTECTED,
-            _ => READY,
-        };
+    if progress::during(met, async || look(backend, kind, &name, &goal).await).await?.is_none() {
         let phase = last["status"]["phase"].as_str().unwrap_or("unknown");
-        bail!("{kind} {name:?} has not reached {text} after {timeout}; its phase is {phase}: {}", state(&last, about));
+        let state = state(&last, goal.about(kind));
+        bail!(
+            Exit::TimedOut.because(format!(
+                "{kind} {name:?} has not reached {text} after {timeout}; its phase is {phase}: {state}"
+            ))
+        );
     }
     say!("{}.gemel.dev/{name} condition met", kind.singular());
-    Ok(())
+    output::report(&last)
+}
+
+/// The copy that the object is waiting for, or else what its condition says.
+async fn look(backend: &impl Backend, kind: KindName, named: &str, goal: &Goal) -> Option<Step> {
+    let object = backend.get(kind, named).await.ok()??;
+    let copy = match kind {
+        KindName::VolumePair => steps::pairs(format!("copying pair {named}"), [&object]),
+        KindName::ConsistencyGroup => copy_of(backend, &object).await,
+        KindName::SwapPlan => {
+            let groups = backend.list(KindName::ConsistencyGroup).await.ok()?;
+            let is_member = |group: &&Value| items(&object["spec"]["groups"]).iter().any(|it| text(it) == name(group));
+            copy_of(backend, groups.iter().filter(is_member).find(|it| steps::is_copying(it)).unwrap_or(&object)).await
+        }
+        KindName::DuplexedStructure => None,
+    };
+    copy.or_else(|| Some(Step::new(format!("waiting for {kind} {named} ({})", state(&object, goal.about(kind))))))
+}
+
+pub async fn copy_of(backend: &impl Backend, group: &Value) -> Option<Step> {
+    steps::is_copying(group).then_some(())?;
+    steps::copy(group, &backend.list(KindName::VolumePair).await.ok()?, &backend.live().await.unwrap_or_default())
 }

@@ -13,6 +13,13 @@ spec:
       labels: {app: postgres}
     spec:
       automountServiceAccountToken: false
+      # Beside the site that starts active, while that is there.
+      affinity:
+        nodeAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+            - weight: 100
+              preference:
+                matchExpressions: [{key: topology.kubernetes.io/zone, operator: In, values: [east]}]
       securityContext:
         runAsNonRoot: true
         runAsUser: 999

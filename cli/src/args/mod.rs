@@ -3,10 +3,12 @@
 mod local;
 mod object;
 mod role;
+mod setup;
 
 pub use local::{LinkCommand, LocalCommand, SiteCommand};
-pub use object::{Drill, ObjectCommand, Restore, Way};
+pub use object::{Drill, ObjectCommand, Restore, Swap, Way};
 pub use role::{Process, Role};
+pub use setup::{Doctor, Protect};
 
 use clap::{Parser, Subcommand, ValueEnum};
 use std::path::PathBuf;
@@ -28,6 +30,15 @@ pub struct Arguments {
     /// The kubeconfig, in place of $KUBECONFIG or ~/.kube/config
     #[arg(long, global = true, value_name = "FILE", help_heading = "Where")]
     pub kubeconfig: Option<PathBuf>,
+    /// Print the result for a program. What is said to people then goes to standard error
+    #[arg(short, long, global = true, value_name = "FORMAT", help_heading = "For scripts")]
+    pub output: Option<Format>,
+    /// Do not ask before a step that destroys something
+    #[arg(short, long, global = true, help_heading = "For scripts")]
+    pub yes: bool,
+    /// In place of 1, exit with 4 if refused, 5 at a timeout, 6 for a missing object, 7 if unreachable, 8 if copies differ
+    #[arg(long, global = true, help_heading = "For scripts")]
+    pub detailed_exit_codes: bool,
     #[command(subcommand)]
     pub command: Command,
 }
@@ -38,10 +49,16 @@ pub enum Command {
     Demo,
     /// Open a read-only page that shows sites, lag, swaps and what is wrong
     Dashboard(crate::dashboard::Dashboard),
+    /// Check a cluster before and after Gemel is installed, or a local directory
+    Doctor(Doctor),
+    /// Print the manifests that would protect a workload's claims, and the steps. It changes nothing
+    Protect(Protect),
     #[command(flatten)]
     Object(ObjectCommand),
     #[command(flatten)]
     Local(LocalCommand),
+    /// Print the script that makes a shell complete gemel's commands
+    Completions { shell: clap_complete::Shell },
     #[command(flatten)]
     Role(Role),
 }

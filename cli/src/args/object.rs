@@ -1,23 +1,24 @@
 //! The commands that work both on a cluster and on a local directory.
 
-use super::Format;
 use anyhow::{Context, Result, bail};
 use clap::{Args, Subcommand, ValueEnum};
 use gemel_crds::{KindName, Span};
 
 #[derive(Subcommand)]
 pub enum ObjectCommand {
-    /// Show every group, pair, structure and plan, and what is wrong with any of them
+    /// Show the sites, groups, pairs, structures and plans, what is in the way, and what to do about it
     Status {
-        #[arg(short, long, value_name = "FORMAT")]
-        output: Option<Format>,
+        /// Go on showing it until interrupted
+        #[arg(short, long)]
+        watch: bool,
+        /// Exit with 3 unless all is Protected and nothing is in the way
+        #[arg(long, conflicts_with = "watch")]
+        check: bool,
     },
     /// Print one object, or all of a kind
     Get {
         #[command(flatten)]
         object: Target,
-        #[arg(short, long, value_name = "FORMAT")]
-        output: Option<Format>,
     },
     /// Wait for a condition or a phase of an object
     Wait {
@@ -30,21 +31,7 @@ pub enum ObjectCommand {
         timeout: Span,
     },
     /// Move a plan's members to a site, or fail over to it if the active site is gone
-    Swap {
-        plan: String,
-        /// The site that is to serve
-        #[arg(long, value_name = "SITE")]
-        to: String,
-        /// If the active site is gone, promote even a standby that may lack flushed writes
-        #[arg(long)]
-        allow_data_loss: bool,
-        /// Change nothing, and say what would block the swap
-        #[arg(long)]
-        dry_run: bool,
-        /// How long to wait for the outcome. The swap goes on regardless
-        #[arg(long, default_value = "5m")]
-        timeout: Span,
-    },
+    Swap(Swap),
     /// Stop a group's copy once what is pending has been sent. The application runs on
     Suspend {
         group: String,
@@ -94,11 +81,24 @@ pub enum ObjectCommand {
     /// List a plan's recent swaps, with the time of each step
     History { plan: String },
     /// List the writes that a plan's last swap lost
-    Lost {
-        plan: String,
-        #[arg(short, long, value_name = "FORMAT")]
-        output: Option<Format>,
-    },
+    Lost { plan: String },
+}
+
+#[derive(Args)]
+pub struct Swap {
+    pub plan: String,
+    /// The site that is to serve
+    #[arg(long, value_name = "SITE")]
+    pub to: String,
+    /// If the active site is gone, promote even a standby that may lack flushed writes
+    #[arg(long)]
+    pub allow_data_loss: bool,
+    /// Change nothing, and say what would block the swap
+    #[arg(long)]
+    pub dry_run: bool,
+    /// How long to wait for the outcome. The swap goes on regardless
+    #[arg(long, default_value = "5m")]
+    pub timeout: Span,
 }
 
 #[derive(Args)]
@@ -134,9 +134,6 @@ pub struct Restore {
     /// Restore these shadows instead
     #[arg(long, value_name = "SHADOW", value_delimiter = ',')]
     pub from: Vec<String>,
-    /// Do not ask
-    #[arg(long)]
-    pub yes: bool,
     /// How long to wait. The restore goes on regardless
     #[arg(long, default_value = "1h")]
     pub timeout: Span,

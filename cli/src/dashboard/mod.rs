@@ -25,7 +25,7 @@ pub struct Dashboard {
     #[arg(long)]
     no_browser: bool,
     /// The namespace in which Gemel is installed
-    #[arg(long, value_name = "NAME", default_value = "gemel-system")]
+    #[arg(long, value_name = "NAME", default_value = crate::cluster::SYSTEM_NAMESPACE)]
     pub system_namespace: String,
 }
 
@@ -37,7 +37,7 @@ pub async fn run(origin: Origin, options: &Dashboard, namespace: Option<&str>) -
     let mut stop = std::pin::pin!(stop_signal()?);
     let url = format!("http://{}/{}", listener.local_addr()?, namespace.map_or(String::new(), |it| format!("#{it}")));
     say!("{url}");
-    eprintln!("the page is there until you press Ctrl-C");
+    tell!("the page is there until you press Ctrl-C");
     if !options.no_browser {
         browse(&url);
     }
@@ -53,7 +53,7 @@ pub async fn run(origin: Origin, options: &Dashboard, namespace: Option<&str>) -
                 // The page tries again each second.
                 let cause = ended?.err().map(|error| format!("{error:#}")).unwrap_or_default();
                 if !cause.is_empty() && cause != told {
-                    eprintln!("warning: {cause}");
+                    tell!("warning: {cause}");
                 }
                 told = cause;
             }

@@ -5,7 +5,7 @@
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Output};
+use std::process::{Command, Output, Stdio};
 use std::{env, fs, thread};
 
 /// How much of each log a failed test prints.
@@ -32,10 +32,10 @@ impl Local {
         self.path().join("nbd.sock")
     }
 
-    /// `gemel --local DIR ARGUMENTS`.
+    /// `gemel --local DIR ARGUMENTS`, with no terminal to ask.
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(program());
-        command.arg("--local").arg(self.path()).args(arguments);
+        command.arg("--local").arg(self.path()).args(arguments).stdin(Stdio::null());
         command
     }
 

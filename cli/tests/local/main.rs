@@ -19,6 +19,7 @@ mod manifests;
 mod node;
 mod pairs;
 mod processes;
+mod questions;
 mod random;
 mod refusals;
 mod restores;
@@ -28,6 +29,9 @@ mod scene;
 #[allow(dead_code, reason = "other tests use the rest")]
 #[path = "../harness/script.rs"]
 mod script;
+mod scripting;
+mod session;
+mod setup;
 #[path = "../harness/shadowed.rs"]
 mod shadowed;
 mod shadows;
@@ -36,3 +40,4 @@ mod structures;
 mod suspend;
 mod swaps;
 mod verify;
+mod watching;

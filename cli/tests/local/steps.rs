@@ -1,10 +1,10 @@
 //! What several tests do to a local directory.
 
-use crate::local::Local;
+use crate::local::{Local, program};
 use gemel_testbed::until;
 use rustix::process::Signal;
 use serde_json::{Value, json};
-use std::process::{Child, Stdio};
+use std::process::{Child, Command, Stdio};
 use std::{fs, path::PathBuf};
 
 pub const BANK: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../manifests/examples/bank.yaml");
@@ -61,6 +61,15 @@ impl Local {
     #[track_caller]
     pub fn apply(&self, objects: &[Value]) -> String {
         self.run(&["apply", "-f", &self.file_of(objects)])
+    }
+
+    /// Runs a line that a command has printed for pasting, in the directory. It must succeed.
+    #[track_caller]
+    pub fn shell(&self, line: &str) {
+        let mut shell = Command::new("sh");
+        shell.arg("-c").arg(format!(r#"gemel() {{ "$0" "$@"; }}; {line}"#)).arg(program());
+        let output = shell.current_dir(self.path()).output().unwrap();
+        assert!(output.status.success(), "{line}: {output:?}");
     }
 
     /// Starts a command, and does not wait for it.

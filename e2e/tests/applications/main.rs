@@ -11,6 +11,7 @@ mod operator;
 mod policies;
 mod postgres;
 mod refusals;
+mod setup;
 mod shadows;
 mod structures;
 mod volumes;
