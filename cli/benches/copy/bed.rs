@@ -1,7 +1,8 @@
 //! The group that is measured: four pairs in local mode, with the site `east` active.
 
-use crate::scene::{EAST, Line, Scene};
-use crate::script::PAIRS;
+use gemel_harness::line::Line;
+use gemel_harness::scene::{EAST, Scene};
+use gemel_harness::script::PAIRS;
 use gemel_testbed::{nbd::Client, until};
 use serde_json::json;
 use std::time::Duration;

@@ -1,8 +1,9 @@
 //! How far the standby is behind under a steady load: as seen from outside, and as the active site reckons.
 
 use crate::bed::{Bed, PAIR_BYTES};
-use crate::{ROUND_TRIP, samples::Samples, scene::WEST, script::PAIRS};
+use crate::{ROUND_TRIP, samples::Samples};
 use gemel_control::Link;
+use gemel_harness::{scene::WEST, script::PAIRS};
 use gemel_testbed::nbd::{Client, FUA, WRITE};
 use gemel_testbed::{PATIENCE, noise};
 use std::time::{Duration, Instant};

@@ -1,8 +1,9 @@
 //! The memory of the data path while a backlog grows behind a cut link, and while it drains.
 
+use crate::ROUND_TRIP;
 use crate::bed::{Bed, PAIR_BYTES};
-use crate::scene::{EAST, WEST};
-use crate::{ROUND_TRIP, script::PAIRS};
+use gemel_harness::scene::{EAST, WEST};
+use gemel_harness::script::PAIRS;
 use gemel_testbed::{memory_mib, noise};
 
 const MIB: u64 = 1 << 20;

@@ -3,9 +3,10 @@
 //! Each group has two binders, as if on two nodes. Local mode's own serves one pair to an NBD client. The other runs
 //! in this process and holds the rest, since there are more pairs than an NBD server takes connections.
 
-use crate::local::Local;
-use crate::scene::{EAST, WEST, object};
-use crate::{memory, node::Node, samples::Samples};
+use crate::{memory, samples::Samples};
+use gemel_harness::local::Local;
+use gemel_harness::node::Node;
+use gemel_harness::scene::{EAST, WEST, object};
 use gemel_operator::local::{BINDER, SUPERVISOR};
 use gemel_testbed::nbd::{Client, FUA, WRITE};
 use serde_json::json;

@@ -10,14 +10,6 @@ mod pgbench;
 mod plugin;
 mod turns;
 
-#[path = "../../tests/harness/line.rs"]
-mod line;
-#[allow(dead_code)]
-#[path = "../../tests/harness/local.rs"]
-mod local;
-#[path = "../../tests/harness/parts.rs"]
-mod parts;
-
 use std::process::{Command, ExitCode};
 use std::{env, os::unix::process::CommandExt};
 
@@ -35,5 +27,5 @@ fn main() -> ExitCode {
         again.args(["--mount", "--propagation", "private"]).args(env::args_os()).env(IN_NAMESPACE, "1");
         panic!("cannot run unshare: {}", again.exec());
     }
-    parts::run(&[("fio", fio::run), ("pgbench", pgbench::run), ("footprint", footprint::run)])
+    gemel_harness::parts::run(&[("fio", fio::run), ("pgbench", pgbench::run), ("footprint", footprint::run)])
 }

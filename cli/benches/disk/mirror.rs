@@ -1,6 +1,6 @@
 //! A Gemel group in local mode, whose sites dial each other as in a cluster.
 
-use crate::{line::Line, local::Local};
+use gemel_harness::{line::Line, local::Local};
 use gemel_testbed::until;
 use serde_json::json;
 use std::{fs, ops::Deref};

@@ -1,7 +1,7 @@
 //! The node plugin, as it runs in a cluster, with one volume of a local group.
 
-use crate::local::program;
 use crate::mirror::{GROUP, Mirror};
+use gemel_harness::local::program;
 use gemel_net::Pem;
 use gemel_operator::local::{BINDER, Dir, NAMESPACE, Wiring};
 use gemel_testbed::kubelet::{Kubelet, Volume};

@@ -6,31 +6,14 @@ mod load;
 mod stalls;
 mod writes;
 
-#[allow(dead_code)]
-#[path = "../../tests/harness/local.rs"]
-mod local;
-#[path = "../../tests/harness/parts.rs"]
-mod parts;
-#[path = "../../tests/harness/redis.rs"]
-mod redis;
-#[allow(dead_code)]
-#[path = "../../tests/harness/scene.rs"]
-mod scene;
-#[allow(dead_code)]
-#[path = "../../tests/harness/script.rs"]
-mod script;
-#[allow(dead_code)]
-#[path = "../../tests/harness/structure.rs"]
-mod structure;
-
-use structure::Structure;
+use gemel_harness::structure::Structure;
 
 fn main() -> std::process::ExitCode {
-    parts::run(&[("writes", writes::run), ("kill", stalls::kill), ("copy", stalls::copy)])
+    gemel_harness::parts::run(&[("writes", writes::run), ("kill", stalls::kill), ("copy", stalls::copy)])
 }
 
 /// The facilities dial each other as in a cluster, and not through local mode's relay.
 fn structure() -> Structure {
     let spec = serde_json::json!({"size": "1Gi", "breakAfter": "300ms"});
-    Structure::up_in(local::Local::new(), spec, &[("GEMEL_DIRECT_PEERS", "1")])
+    Structure::up_in(gemel_harness::local::Local::new(), spec, &[("GEMEL_DIRECT_PEERS", "1")])
 }

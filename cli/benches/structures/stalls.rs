@@ -1,7 +1,7 @@
 //! The longest write while a facility dies, and while its successor is filled.
 
 use crate::load::{Wait, under};
-use crate::{scene::other, structure::Structure};
+use gemel_harness::{scene::other, structure::Structure};
 use rustix::process::Signal;
 use std::{thread::sleep, time::Duration, time::Instant};
 

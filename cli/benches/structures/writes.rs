@@ -1,7 +1,7 @@
 //! Writes a second, beside Redis with one replica.
 
 use crate::load::{Wait, under};
-use crate::{redis::Redis, structure::Client};
+use gemel_harness::{redis::Redis, structure::Client};
 use std::{thread::sleep, time::Duration, time::Instant};
 
 const TURNS: usize = 7;

@@ -2,9 +2,9 @@
 //!
 //! `GEMEL_KILLS` sets how often, and `GEMEL_SEED` chooses other writes and moments.
 
-use crate::scene::{EAST, Scene, other};
-use crate::script::{PAIRS, Script};
 use gemel_crds::{GroupLoss, LostWrite};
+use gemel_harness::scene::{EAST, Scene, other};
+use gemel_harness::script::{PAIRS, Script};
 use gemel_testbed::{setting, until};
 use serde_json::json;
 use std::fs;

@@ -1,8 +1,8 @@
 //! Disks that fill up, fail or stand still, under replicators that go on answering.
 
-use crate::scene::{EAST, Scene, WEST};
-use crate::script::{PAIR_BYTES, Script, last_write_in};
 use gemel_crds::PairPhase::{Duplex, Suspended};
+use gemel_harness::scene::{EAST, Scene, WEST};
+use gemel_harness::script::{PAIR_BYTES, Script, last_write_in};
 use gemel_testbed::{Disk, in_mount_namespace, nbd::Client, until};
 use serde_json::{Value, json};
 use std::path::Path;

@@ -1,7 +1,7 @@
 //! A pair that joins with data at the active site.
 
-use crate::scene::{EAST, Scene, WEST};
 use gemel_crds::PairPhase;
+use gemel_harness::scene::{EAST, Scene, WEST};
 use gemel_testbed::{nbd::Client, noise, run, until};
 use serde_json::json;
 use std::fs::{self, File};

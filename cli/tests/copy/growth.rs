@@ -1,8 +1,8 @@
 //! Pairs that grow in use, and space that is given back.
 
-use crate::scene::{EAST, GROUP, Scene, WEST, object};
-use crate::script::Script;
 use gemel_crds::{NO_ROOM, RESIZED};
+use gemel_harness::scene::{EAST, GROUP, Scene, WEST, object};
+use gemel_harness::script::Script;
 use gemel_testbed::nbd::{Client, TRIM};
 use gemel_testbed::{Disk, in_mount_namespace, noise, until};
 use rustix::process::Signal;

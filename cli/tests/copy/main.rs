@@ -10,13 +10,3 @@ mod modes;
 mod old_site;
 mod resync;
 mod storage;
-
-#[allow(dead_code)]
-#[path = "../harness/local.rs"]
-mod local;
-#[allow(dead_code)]
-#[path = "../harness/scene.rs"]
-mod scene;
-#[allow(dead_code)]
-#[path = "../harness/script.rs"]
-mod script;

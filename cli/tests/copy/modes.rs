@@ -1,7 +1,7 @@
 //! What a group does without its standby, and what crosses the link.
 
-use crate::scene::{EAST, GROUP, Scene, WEST};
-use crate::script::{PAIR_BYTES, Script};
+use gemel_harness::scene::{EAST, GROUP, Scene, WEST};
+use gemel_harness::script::{PAIR_BYTES, Script};
 use gemel_testbed::nbd::{Client, FUA, WRITE};
 use gemel_testbed::{PATIENCE, noise, until};
 use serde_json::json;

@@ -1,8 +1,8 @@
 //! A site that comes back after a failover, still believing that it leads.
 
-use crate::scene::{EAST, Scene, WEST};
-use crate::script::Script;
 use gemel_control::Idle;
+use gemel_harness::scene::{EAST, Scene, WEST};
+use gemel_harness::script::Script;
 use gemel_testbed::nbd::{Client, ERROR};
 use gemel_testbed::until;
 use serde_json::json;
@@ -39,7 +39,7 @@ fn returns_with_no_route(mode: &str) {
     // All that it can hear now is a new binder, which knows of no newer epoch either.
     scene.run(&["link", "cut"]);
     scene.disaster(WEST);
-    let mut command = Command::new(crate::local::program());
+    let mut command = Command::new(gemel_harness::local::program());
     let stray = Stray(command.args(["replicator", "--config", &config]).stderr(Stdio::null()).spawn().unwrap());
     let before = scene.report(EAST);
     assert_eq!(before.record.unwrap().active, EAST);

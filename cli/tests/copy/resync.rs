@@ -1,9 +1,9 @@
 //! A journal that overflows, and the resync that follows.
 
-use crate::scene::{EAST, Scene, WEST};
-use crate::script::{PAIR_BYTES, PAIRS, Script, last_write_in};
 use gemel_control::{Link, SuspendCause};
 use gemel_crds::PairPhase;
+use gemel_harness::scene::{EAST, Scene, WEST};
+use gemel_harness::script::{PAIR_BYTES, PAIRS, Script, last_write_in};
 use gemel_testbed::until;
 use serde_json::{Value, json};
 use std::fs;

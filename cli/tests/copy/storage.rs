@@ -1,7 +1,7 @@
 //! A standby that gets blank storage in place of its own.
 
-use crate::scene::{EAST, Scene, WEST};
-use crate::script::Script;
+use gemel_harness::scene::{EAST, Scene, WEST};
+use gemel_harness::script::Script;
 use serde_json::json;
 use std::fs;
 

@@ -1,8 +1,8 @@
 //! A swap over three groups and two nodes, with each process killed at each step.
 
-use crate::local::Local;
-use crate::node::Node;
-use crate::steps::{group, pair, plan, with};
+use gemel_harness::local::Local;
+use gemel_harness::node::Node;
+use gemel_harness::steps::{group, pair, plan, with};
 use gemel_testbed::{PATIENCE, nbd::Client, until};
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -81,7 +81,7 @@ fn all_groups_end_at_one_site_whichever_process_dies_at_whichever_step() {
             }
             if let Some(pid) = pid {
                 local.signal(pid, Signal::KILL);
-                until("it has died", || !crate::steps::is_alive(pid));
+                until("it has died", || !gemel_harness::steps::is_alive(pid));
             } else {
                 drop(node);
                 node = Node::start(local.path());

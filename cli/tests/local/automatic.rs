@@ -1,9 +1,9 @@
 //! Failovers that nobody asks for.
 
-use crate::local::Local;
-use crate::scene::{EAST, GROUP, Scene, WEST};
-use crate::script::Script;
-use crate::steps::{group, pair, plan, with};
+use gemel_harness::local::Local;
+use gemel_harness::scene::{EAST, GROUP, Scene, WEST};
+use gemel_harness::script::Script;
+use gemel_harness::steps::{group, pair, plan, with};
 use gemel_testbed::{nbd::Client, until};
 use rustix::process::Signal;
 use serde_json::{Value, json};

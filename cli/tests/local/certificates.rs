@@ -1,8 +1,8 @@
 //! Certificates and authorities that are renewed under running processes.
 
-use crate::local::Local;
-use crate::steps::{group, object, pair};
 use gemel::resp;
+use gemel_harness::local::Local;
+use gemel_harness::steps::{group, object, pair};
 use gemel_net::{Authority, Identity, Pem, Purpose, Role, Tls, Validity, unix_now};
 use gemel_operator::local::{Dir, NAMESPACE, Wiring};
 use gemel_testbed::{nbd::Client, noise, until};
@@ -22,56 +22,54 @@ const HOLDERS: [&str; 7] = [
     "connector-jobs",
 ];
 
-impl Local {
-    /// Starts a group and a structure whose every connection passes the link process.
-    fn up_relayed(&self, environment: &[(&str, &str)]) -> Output {
-        let sites = json!([{"name": "east"}, {"name": "west"}]);
-        let jobs = json!({"type": "List", "size": "1Mi", "sites": sites, "breakAfter": "2s", "auth": "None"});
-        let file = self.file_of(&[group("bank"), pair("data", "bank"), object("DuplexedStructure", "jobs", jobs)]);
-        self.command(&["up", "-f", &file]).env("GEMEL_RELAY_ALL", "1").envs(environment.to_vec()).output().unwrap()
-    }
+/// Starts a group and a structure whose every connection passes the link process.
+fn up_relayed(local: &Local, environment: &[(&str, &str)]) -> Output {
+    let sites = json!([{"name": "east"}, {"name": "west"}]);
+    let jobs = json!({"type": "List", "size": "1Mi", "sites": sites, "breakAfter": "2s", "auth": "None"});
+    let file = local.file_of(&[group("bank"), pair("data", "bank"), object("DuplexedStructure", "jobs", jobs)]);
+    local.command(&["up", "-f", &file]).env("GEMEL_RELAY_ALL", "1").envs(environment.to_vec()).output().unwrap()
+}
 
-    /// The same, until both are Protected.
-    fn protect(&self, environment: &[(&str, &str)]) {
-        let up = self.up_relayed(environment);
-        assert!(up.status.success(), "{up:?}");
-        self.wait("cg", "bank", "Protected");
-        self.wait("dxs", "jobs", "Protected");
-    }
+/// The same, until both are Protected.
+fn protect(local: &Local, environment: &[(&str, &str)]) {
+    let up = up_relayed(local, environment);
+    assert!(up.status.success(), "{up:?}");
+    local.wait("cg", "bank", "Protected");
+    local.wait("dxs", "jobs", "Protected");
+}
 
-    /// Ends every connection after `meanwhile`, and sees all come back with no restart and no loss.
-    fn reconnect_after(&self, meanwhile: impl FnOnce()) {
-        let (pids, before) = (HOLDERS.map(|holder| self.pid(holder)), self.status("dxs", "jobs"));
-        let mut disk = Client::open(&self.socket(), "data");
-        let mut queue = resp::Client::connect(before["endpoint"].as_str().unwrap()).unwrap();
-        let mut push = || queue.send(&["RPUSH", "queue", "job"]).and_then(|()| queue.receive()).unwrap();
-        disk.write(0, &noise(1, 4096));
-        assert_eq!(push(), 1);
+/// Ends every connection after `meanwhile`, and sees all come back with no restart and no loss.
+fn reconnect_after(local: &Local, meanwhile: impl FnOnce()) {
+    let (pids, before) = (HOLDERS.map(|holder| local.pid(holder)), local.status("dxs", "jobs"));
+    let mut disk = Client::open(&local.socket(), "data");
+    let mut queue = resp::Client::connect(before["endpoint"].as_str().unwrap()).unwrap();
+    let mut push = || queue.send(&["RPUSH", "queue", "job"]).and_then(|()| queue.receive()).unwrap();
+    disk.write(0, &noise(1, 4096));
+    assert_eq!(push(), 1);
 
-        meanwhile();
-        self.kill("link");
-        until("the structure is duplexed anew", || {
-            let status = self.status("dxs", "jobs");
-            status["phase"] == "Duplex" && status["epoch"] != before["epoch"]
-        });
-        disk.write(4096, &noise(2, 4096));
-        assert!(disk.read(0, 8192) == [noise(1, 4096), noise(2, 4096)].concat());
-        assert_eq!(push(), 2);
-        self.wait("cg", "bank", "Protected");
-        self.run(&["verify", "bank"]);
-        assert_eq!(HOLDERS.map(|holder| self.pid(holder)), pids);
-    }
+    meanwhile();
+    local.kill("link");
+    until("the structure is duplexed anew", || {
+        let status = local.status("dxs", "jobs");
+        status["phase"] == "Duplex" && status["epoch"] != before["epoch"]
+    });
+    disk.write(4096, &noise(2, 4096));
+    assert!(disk.read(0, 8192) == [noise(1, 4096), noise(2, 4096)].concat());
+    assert_eq!(push(), 2);
+    local.wait("cg", "bank", "Protected");
+    local.run(&["verify", "bank"]);
+    assert_eq!(HOLDERS.map(|holder| local.pid(holder)), pids);
+}
 
-    fn binder_credentials(&self) -> Pem {
-        Pem::read(self.path().join("run/tls/binder-bank")).unwrap()
-    }
+fn binder_credentials(local: &Local) -> Pem {
+    Pem::read(local.path().join("run/tls/binder-bank")).unwrap()
+}
 
-    fn admits(&self, binder: &Pem) -> bool {
-        let wiring: Wiring = serde_json::from_slice(&fs::read(self.path().join("run/wiring.json")).unwrap()).unwrap();
-        let (address, tls) = (wiring.groups["bank"].sites[1].address.to_string(), Tls::new(binder).unwrap());
-        let call = gemel_net::connect(&tls, NAMESPACE, "bank", &address, Purpose::Session);
-        tokio::runtime::Runtime::new().unwrap().block_on(call).is_ok()
-    }
+fn admits(local: &Local, binder: &Pem) -> bool {
+    let wiring: Wiring = serde_json::from_slice(&fs::read(local.path().join("run/wiring.json")).unwrap()).unwrap();
+    let (address, tls) = (wiring.groups["bank"].sites[1].address.to_string(), Tls::new(binder).unwrap());
+    let call = gemel_net::connect(&tls, NAMESPACE, "bank", &address, Purpose::Session);
+    tokio::runtime::Runtime::new().unwrap().block_on(call).is_ok()
 }
 
 fn openssl(folder: &Path, line: &str) -> bool {
@@ -89,13 +87,13 @@ fn make_authority(folder: &Path, key: &str, subject: &str) {
 #[test]
 fn after_the_first_certificates_and_their_authority_have_expired_all_connect_again_with_no_restart() {
     let local = Local::new();
-    local.protect(&SHORT_LIVES);
-    let first = local.binder_credentials();
-    local.reconnect_after(|| {
+    protect(&local, &SHORT_LIVES);
+    let first = binder_credentials(&local);
+    reconnect_after(&local, || {
         let end = Validity::of(&first.ca).unwrap().expires;
         until("the first authority has expired", || unix_now() > end);
     });
-    assert!(!local.admits(&Pem { ca: local.binder_credentials().ca, ..first }));
+    assert!(!admits(&local, &Pem { ca: binder_credentials(&local,).ca, ..first }));
 }
 
 #[test]
@@ -104,13 +102,13 @@ fn a_provided_authority_signs_and_so_does_the_one_that_replaces_it() {
     let folder = local.path().join("secrets/ours");
     let signs = || openssl(&folder, "verify -CAfile tls.crt ../../run/tls/replicator-bank/tls.crt");
     make_authority(&folder, "genrsa -traditional -out tls.key 2048", "/C=NZ/O=Example/CN=First");
-    local.protect(&[&SHORT_LIVES[..], &[PROVIDED]].concat());
+    protect(&local, &[&SHORT_LIVES[..], &[PROVIDED]].concat());
     assert!(signs());
     let first = fs::read_to_string(folder.join("tls.crt")).unwrap();
-    local.reconnect_after(|| {
+    reconnect_after(&local, || {
         make_authority(&folder, "ecparam -name secp384r1 -genkey -out tls.key", "/CN=Second/OU=Storage");
         until("the second authority signs", signs);
-        until("the first is no longer trusted", || !local.binder_credentials().ca.contains(&first));
+        until("the first is no longer trusted", || !binder_credentials(&local).ca.contains(&first));
     });
 }
 
@@ -118,7 +116,7 @@ fn a_provided_authority_signs_and_so_does_the_one_that_replaces_it() {
 fn unusable_settings_are_refused_with_their_cause() {
     let local = Local::new();
     let refuses = |environment: &[(&str, &str)], cause: &str| {
-        let up = local.up_relayed(environment);
+        let up = up_relayed(&local, environment);
         assert!(!up.status.success() && String::from_utf8_lossy(&up.stderr).contains(cause), "{up:?}");
     };
     refuses(&[("GEMEL_CERTIFICATE_LIFETIME", "soon")], "GEMEL_CERTIFICATE_LIFETIME");
@@ -140,6 +138,6 @@ fn the_authority_that_the_first_release_stored_goes_on_and_its_certificates_stay
     fs::write(local.path().join("run/tls/authority.json"), stored).unwrap();
     local.up_with(&[group("bank")]);
     local.wait("cg", "bank", "Protected");
-    let renewed = local.binder_credentials();
-    assert!(renewed.cert != released.cert && local.admits(&renewed) && local.admits(&released));
+    let renewed = binder_credentials(&local);
+    assert!(renewed.cert != released.cert && admits(&local, &renewed) && admits(&local, &released));
 }

@@ -1,6 +1,6 @@
 //! NBD clients that others wrote, across swaps and the deaths of replicators.
 
-use crate::local::Local;
+use gemel_harness::local::Local;
 use gemel_testbed::{noise, run, until};
 use serde_json::Value;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -68,7 +68,7 @@ fn nbdinfo_finds_each_pair_with_its_size_and_features_at_either_site() {
 fn nbdcopy_reads_back_what_it_wrote() {
     const BYTES: usize = 24 << 20;
     let local = Local::new();
-    let manifest = fs::read_to_string(crate::steps::BANK).unwrap().replace("256Mi", "24Mi");
+    let manifest = fs::read_to_string(gemel_harness::steps::BANK).unwrap().replace("256Mi", "24Mi");
     let [source, copy, bank] = ["source", "copy", "bank.yaml"].map(|name| local.path().join(name));
     fs::write(&bank, manifest).unwrap();
     local.run(&["up", "-f", bank.to_str().unwrap()]);

@@ -1,9 +1,9 @@
 //! What scripts rely on: the commands' spelling, their output, and the files in the directory.
 
-use crate::local::Local;
-use crate::scene::{GROUP, Scene};
-use crate::script::Script;
-use crate::steps::{BANK, is_alive};
+use gemel_harness::local::Local;
+use gemel_harness::scene::{GROUP, Scene};
+use gemel_harness::script::Script;
+use gemel_harness::steps::{BANK, is_alive};
 use gemel_testbed::nbd::Client;
 use serde_json::{Value, json};
 use std::{fs, io::Write, process::Stdio};
@@ -130,7 +130,7 @@ fn a_directory_may_have_a_long_and_odd_name_and_be_given_relative() {
     let outer = Local::new();
     let name = format!("it's $HOME; {}é", "long ".repeat(30));
     let gemel = |arguments: &[&str]| {
-        let mut command = std::process::Command::new(crate::local::program());
+        let mut command = std::process::Command::new(gemel_harness::local::program());
         command.current_dir(outer.path()).args(["--local", &name]).args(arguments).output().unwrap()
     };
     let outputs = [&["up", "-f", BANK][..], &["swap", "bank", "--to", "west"], &["down"]].map(gemel);

@@ -3,9 +3,10 @@
 //! A set of cuts is a number below 1,024, with a bit for each direction of the five links. `GEMEL_CUTS=N` runs N
 //! sets from `GEMEL_FIRST_CUT` on, in place of the usual few. `GEMEL_CUT_MILLIS` says how long each lasts.
 
-use crate::scene::{EAST, GROUP, Line, Scene, WEST, other};
-use crate::script::Script;
-use crate::steps::{plan, with};
+use gemel_harness::line::Line;
+use gemel_harness::scene::{EAST, GROUP, Scene, WEST, other};
+use gemel_harness::script::Script;
+use gemel_harness::steps::{plan, with};
 use gemel_testbed::setting;
 use serde_json::json;
 use std::time::{Duration, Instant};

@@ -1,9 +1,9 @@
 //! `gemel dashboard`, and its page in a browser. `GEMEL_SCREENSHOTS` names a folder for pictures of it.
 
-use crate::browser::Browser;
-use crate::local::Local;
-use crate::scene::{EAST, GROUP, Scene, WEST, object};
-use crate::script::Script;
+use gemel_harness::browser::Browser;
+use gemel_harness::local::Local;
+use gemel_harness::scene::{EAST, GROUP, Scene, WEST, object};
+use gemel_harness::script::Script;
 use gemel_testbed::nbd::Client;
 use rustix::process::Signal;
 use serde_json::{Value, json};

@@ -12,7 +12,7 @@ fn the_demo_needs_no_root_and_no_other_program_and_leaves_nothing_behind() {
     fs::set_permissions(folder.path(), fs::Permissions::from_mode(0o777)).unwrap();
     // Another user may not be able to reach the build directory.
     let program = folder.path().join("gemel");
-    run("install", &[&crate::local::program(), &program]);
+    run("install", &[&gemel_harness::local::program(), &program]);
     let mut demo = Command::new(&program);
     demo.arg("demo").env_clear().env("TMPDIR", folder.path()).env("PATH", "").current_dir("/");
     if rustix::process::geteuid().is_root() {

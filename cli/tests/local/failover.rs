@@ -1,7 +1,7 @@
 //! Requested failovers, and `gemel lost`.
 
-use crate::scene::{EAST, GROUP, Scene, WEST};
-use crate::script::Script;
+use gemel_harness::scene::{EAST, GROUP, Scene, WEST};
+use gemel_harness::script::Script;
 use gemel_testbed::{nbd::Client, until};
 use serde_json::json;
 

@@ -1,7 +1,7 @@
 //! What the operator writes when nothing happens.
 
-use crate::local::Local;
-use crate::steps::{group, pair, plan, with};
+use gemel_harness::local::Local;
+use gemel_harness::steps::{group, pair, plan, with};
 use gemel_testbed::until;
 use serde_json::json;
 

@@ -1,7 +1,7 @@
 //! What `-f` can name.
 
-use crate::local::Local;
-use crate::steps::{pair, with};
+use gemel_harness::local::Local;
+use gemel_harness::steps::{pair, with};
 use serde_json::json;
 use std::fs;
 

@@ -1,9 +1,9 @@
 //! Adding and removing pairs and groups.
 
-use crate::local::Local;
-use crate::scene::{GROUP, Scene};
-use crate::script::Script;
-use crate::steps::{group, pair, plan, with};
+use gemel_harness::local::Local;
+use gemel_harness::scene::{GROUP, Scene};
+use gemel_harness::script::Script;
+use gemel_harness::steps::{group, pair, plan, with};
 use gemel_testbed::nbd::{Client, ERROR};
 use gemel_testbed::{noise, until};
 use serde_json::json;

@@ -1,9 +1,9 @@
 //! The supervisor and its children.
 
-use crate::local::Local;
-use crate::scene::Scene;
-use crate::script::Script;
-use crate::steps::is_alive;
+use gemel_harness::local::Local;
+use gemel_harness::scene::Scene;
+use gemel_harness::script::Script;
+use gemel_harness::steps::is_alive;
 use gemel_testbed::{nbd::Client, until};
 use rustix::process::Signal;
 use serde_json::json;
@@ -69,7 +69,7 @@ fn a_stale_pid_file_leads_no_signal_to_a_stranger() {
 #[test]
 fn two_ups_at_once_start_one_of_everything() {
     let local = Local::new();
-    for up in [(); 2].map(|()| local.spawn(&["up", "-f", crate::steps::BANK])) {
+    for up in [(); 2].map(|()| local.spawn(&["up", "-f", gemel_harness::steps::BANK])) {
         let output = up.wait_with_output().unwrap();
         assert!(output.status.success(), "{output:?}");
     }

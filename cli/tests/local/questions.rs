@@ -1,7 +1,7 @@
 //! Destructive steps say what they cost. They ask a person at a terminal, and no script.
 
-use crate::local::Local;
-use crate::steps::{group, object, pair, plan, with};
+use gemel_harness::local::Local;
+use gemel_harness::steps::{group, object, pair, plan, with};
 use serde_json::json;
 
 #[test]

@@ -2,9 +2,9 @@
 //!
 //! `GEMEL_STEPS` sets how many, and `GEMEL_SEED` chooses others.
 
-use crate::scene::{EAST, GROUP, Scene, WEST, other};
-use crate::script::Script;
-use crate::steps::pair;
+use gemel_harness::scene::{EAST, GROUP, Scene, WEST, other};
+use gemel_harness::script::Script;
+use gemel_harness::steps::pair;
 use gemel_testbed::setting;
 use serde_json::json;
 
@@ -60,7 +60,7 @@ fn no_order_of_commands_and_faults_fails_a_write_or_loses_one() {
             }
             10 if std::mem::take(&mut extra) => drop(scene.run(&["delete", "vp", "extra"])),
             10 => {
-                scene.apply(&[crate::steps::with(pair("extra", GROUP), "reclaimPolicy", json!("Delete"))]);
+                scene.apply(&[gemel_harness::steps::with(pair("extra", GROUP), "reclaimPolicy", json!("Delete"))]);
                 extra = true;
             }
             11 => {

@@ -1,7 +1,7 @@
 //! What cannot work is refused at apply, or explained in a condition.
 
-use crate::local::Local;
-use crate::steps::{group, object, pair, plan, with};
+use gemel_harness::local::Local;
+use gemel_harness::steps::{group, object, pair, plan, with};
 use gemel_net::{Error, Pem, Purpose, Tls};
 use serde_json::{Value, json};
 use std::fs;

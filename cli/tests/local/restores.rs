@@ -1,8 +1,8 @@
 //! Reverse resync.
 
-use crate::scene::{EAST, GROUP, Scene, WEST};
-use crate::script::PAIR_BYTES;
 use gemel_crds::{PairPhase, RestorePhase};
+use gemel_harness::scene::{EAST, GROUP, Scene, WEST};
+use gemel_harness::script::PAIR_BYTES;
 use gemel_testbed::nbd::Client;
 use gemel_testbed::{noise, until};
 use serde_json::json;

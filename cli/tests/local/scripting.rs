@@ -1,7 +1,7 @@
 //! What programs get: documents, exit codes, completions, and the kubectl plugin.
 
-use crate::local::{Local, program};
-use crate::steps::{group, pair, plan};
+use gemel_harness::local::{Local, program};
+use gemel_harness::steps::{group, pair, plan};
 use serde_json::json;
 use std::os::unix::fs::FileExt;
 use std::process::Command;

@@ -1,7 +1,7 @@
 //! `doctor` and `protect`.
 
-use crate::local::Local;
-use crate::steps::{group, pair, plan};
+use gemel_harness::local::Local;
+use gemel_harness::steps::{group, pair, plan};
 use gemel_testbed::{nbd::Client, noise};
 use std::fs;
 
@@ -35,7 +35,7 @@ fn doctor_passes_before_and_after_up_and_names_what_has_died() {
 
 #[test]
 fn doctor_reports_a_kubeconfig_that_cannot_be_used() {
-    let mut command = std::process::Command::new(crate::local::program());
+    let mut command = std::process::Command::new(gemel_harness::local::program());
     let output = command.args(["doctor", "--kubeconfig", "/dev/null/none", "-o", "json"]).output().unwrap();
     let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
     assert!(output.status.code() == Some(3) && report["checks"][0]["level"] == "fail", "{report:#}");

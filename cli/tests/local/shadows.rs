@@ -1,8 +1,8 @@
 //! Shadows and drills. Reverse resync is in `restores`.
 
-use crate::scene::{EAST, GROUP, Scene, WEST};
-use crate::script::{PAIR_BYTES, PAIRS, Script};
 use gemel_crds::{PROTECTED, PairPhase};
+use gemel_harness::scene::{EAST, GROUP, Scene, WEST};
+use gemel_harness::script::{PAIR_BYTES, PAIRS, Script};
 use gemel_testbed::nbd::Client;
 use gemel_testbed::{noise, until};
 use rustix::process::Signal;

@@ -1,8 +1,8 @@
 //! How structures are run, failed over, lost and swapped. What their clients may rely on has tests of its own.
 
 use crate::atomic::stored;
-use crate::local::Local;
-use crate::steps::{group, is_alive, object, pair, plan, with};
+use gemel_harness::local::Local;
+use gemel_harness::steps::{group, is_alive, object, pair, plan, with};
 use gemel_testbed::until;
 use rustix::process::Signal;
 use serde_json::{Value, json};
@@ -18,53 +18,51 @@ fn durable(name: &str) -> Value {
     with(structure(name), "storage", json!({"size": "256Mi"}))
 }
 
-impl Local {
-    fn duplex(objects: &[Value]) -> Self {
-        let local = Self::new();
-        local.up_with(objects);
-        local.wait("dxs", "jobs", "Protected");
-        local
-    }
+fn duplex(objects: &[Value]) -> Local {
+    let local = Local::new();
+    local.up_with(objects);
+    local.wait("dxs", "jobs", "Protected");
+    local
+}
 
-    /// What redis-cli prints for a command to one connector of `jobs`.
-    fn redis_at(&self, connector: usize, password: Option<&str>, command: &[&str]) -> String {
-        let status = self.status("dxs", "jobs");
-        let (host, port) = status["endpoints"][connector].as_str().unwrap().split_once(':').unwrap();
-        assert_eq!(host, "127.0.0.1");
-        let mut cli = Command::new("redis-cli");
-        cli.args(["-h", host, "-p", port]).args(command).env_remove("REDISCLI_AUTH");
-        cli.envs(password.map(|password| ("REDISCLI_AUTH", password)));
-        let output = cli.output().expect("redis-cli is installed");
-        String::from_utf8([output.stdout, output.stderr].concat()).unwrap().trim().into()
-    }
+/// What redis-cli prints for a command to one connector of `jobs`.
+fn redis_at(local: &Local, connector: usize, password: Option<&str>, command: &[&str]) -> String {
+    let status = local.status("dxs", "jobs");
+    let (host, port) = status["endpoints"][connector].as_str().unwrap().split_once(':').unwrap();
+    assert_eq!(host, "127.0.0.1");
+    let mut cli = Command::new("redis-cli");
+    cli.args(["-h", host, "-p", port]).args(command).env_remove("REDISCLI_AUTH");
+    cli.envs(password.map(|password| ("REDISCLI_AUTH", password)));
+    let output = cli.output().expect("redis-cli is installed");
+    String::from_utf8([output.stdout, output.stderr].concat()).unwrap().trim().into()
+}
 
-    fn redis(&self, command: &[&str]) -> String {
-        self.redis_at(0, Some(self.run(&["password", "jobs"]).trim()), command)
-    }
+fn redis(local: &Local, command: &[&str]) -> String {
+    redis_at(local, 0, Some(local.run(&["password", "jobs"]).trim()), command)
+}
 
-    #[track_caller]
-    fn await_place(&self, phase: &str, site: &str) {
-        until(&format!("jobs is {phase} at {site}"), || {
-            let status = self.status("dxs", "jobs");
-            status["phase"] == phase && status["activeSite"] == site && status["conditions"][0]["status"] == "True"
-        });
-    }
+#[track_caller]
+fn await_place(local: &Local, phase: &str, site: &str) {
+    until(&format!("jobs is {phase} at {site}"), || {
+        let status = local.status("dxs", "jobs");
+        status["phase"] == phase && status["activeSite"] == site && status["conditions"][0]["status"] == "True"
+    });
 }
 
 #[test]
 fn a_structure_outlives_either_site_the_link_and_the_supervisor_without_a_plan() {
-    let local = Local::duplex(&[structure("jobs")]);
-    assert_eq!(local.redis(&["RPUSH", "queue", "first"]), "1");
+    let local = duplex(&[structure("jobs")]);
+    assert_eq!(redis(&local, &["RPUSH", "queue", "first"]), "1");
     local.run(&["site", "kill", "east"]);
-    local.await_place("Simplex", "west");
+    await_place(&local, "Simplex", "west");
     assert!(local.run(&["status"]).contains("structure jobs: not Protected: site east was killed"));
-    assert_eq!(local.redis(&["RPUSH", "queue", "second"]), "2");
+    assert_eq!(redis(&local, &["RPUSH", "queue", "second"]), "2");
     local.run(&["site", "start", "east"]);
-    local.await_place("Duplex", "west");
+    await_place(&local, "Duplex", "west");
 
     local.run(&["link", "cut"]);
     local.wait("dxs", "jobs", "Simplex");
-    assert_eq!(local.redis(&["RPUSH", "queue", "third"]), "3");
+    assert_eq!(redis(&local, &["RPUSH", "queue", "third"]), "3");
     local.run(&["link", "heal"]);
     local.wait("dxs", "jobs", "Duplex");
 
@@ -80,26 +78,26 @@ fn a_structure_outlives_either_site_the_link_and_the_supervisor_without_a_plan()
     let [active, standby] = ["active", "standby"].map(|role| record[role].as_str().unwrap());
     let frozen = local.pid(&format!("facility-jobs-{active}"));
     local.signal(frozen, Signal::STOP);
-    local.await_place("Simplex", standby);
+    await_place(&local, "Simplex", standby);
     local.signal(frozen, Signal::CONT);
-    local.await_place("Duplex", standby);
-    assert_eq!(local.redis(&["LRANGE", "queue", "0", "-1"]), "first\nsecond\nthird");
+    await_place(&local, "Duplex", standby);
+    assert_eq!(redis(&local, &["LRANGE", "queue", "0", "-1"]), "first\nsecond\nthird");
     local.run(&["down"]);
     assert!(!pids.into_iter().any(is_alive));
 }
 
 #[test]
 fn data_that_lived_in_memory_is_lost_until_a_person_says_so_and_each_time_anew() {
-    let local = Local::duplex(&[structure("jobs")]);
-    assert_eq!(local.redis(&["RPUSH", "queue", "first"]), "1");
+    let local = duplex(&[structure("jobs")]);
+    assert_eq!(redis(&local, &["RPUSH", "queue", "first"]), "1");
     assert!(local.fail(&["acknowledge-loss", "jobs"]).contains("reports no loss"));
     assert!(String::from_utf8(local.output(&["down"]).stderr).unwrap().contains("will be Lost"));
     assert!(local.fail(&["up"]).contains("gemel acknowledge-loss jobs"));
-    assert!(local.redis(&["LLEN", "queue"]).starts_with("LOST"));
+    assert!(redis(&local, &["LLEN", "queue"]).starts_with("LOST"));
 
     let acknowledged = with(structure("jobs"), "acknowledgeLoss", local.status("dxs", "jobs")["lossId"].take());
     local.up_with(std::slice::from_ref(&acknowledged));
-    assert_eq!(local.redis(&["RPUSH", "queue", "second"]), "1");
+    assert_eq!(redis(&local, &["RPUSH", "queue", "second"]), "1");
 
     for action in ["kill", "start"] {
         ["east", "west"].into_iter().for_each(|site| drop(local.run(&["site", action, site])));
@@ -108,49 +106,49 @@ fn data_that_lived_in_memory_is_lost_until_a_person_says_so_and_each_time_anew()
     local.apply(&[with(acknowledged, "size", json!("2Mi"))]);
     assert_eq!(local.status("dxs", "jobs")["phase"], "Lost");
     assert!(local.run(&["acknowledge-loss", "jobs"]).contains("goes on empty"));
-    assert_eq!(local.redis(&["LLEN", "queue"]), "0");
+    assert_eq!(redis(&local, &["LLEN", "queue"]), "0");
 }
 
 #[test]
 fn a_site_that_was_left_behind_leads_only_by_force_and_then_empty() {
-    let local = Local::duplex(&[durable("jobs")]);
-    assert_eq!(local.redis(&["RPUSH", "queue", "first"]), "1");
+    let local = duplex(&[durable("jobs")]);
+    assert_eq!(redis(&local, &["RPUSH", "queue", "first"]), "1");
     local.run(&["site", "kill", "west"]);
-    assert_eq!(local.redis(&["LPOP", "queue"]), "first");
+    assert_eq!(redis(&local, &["LPOP", "queue"]), "first");
     local.run(&["site", "kill", "east"]);
     local.run(&["site", "start", "west"]);
     until("the loss is offered", || local.status("dxs", "jobs")["lossId"].is_string());
     assert!(local.fail(&["acknowledge-loss", "jobs"]).contains("--force"));
     local.run(&["acknowledge-loss", "jobs", "--force"]);
-    assert_eq!(local.redis(&["RPUSH", "queue", "second"]), "1");
+    assert_eq!(redis(&local, &["RPUSH", "queue", "second"]), "1");
     local.run(&["site", "start", "east"]);
-    local.await_place("Duplex", "west");
-    assert_eq!(local.redis(&["LRANGE", "queue", "0", "-1"]), "second");
+    await_place(&local, "Duplex", "west");
+    assert_eq!(redis(&local, &["LRANGE", "queue", "0", "-1"]), "second");
 }
 
 #[test]
 fn a_log_that_was_left_behind_does_not_lead_a_structure_that_is_made_anew() {
-    let local = Local::duplex(&[durable("jobs")]);
-    assert_eq!(local.redis(&["RPUSH", "queue", "first"]), "1");
+    let local = duplex(&[durable("jobs")]);
+    assert_eq!(redis(&local, &["RPUSH", "queue", "first"]), "1");
     local.run(&["site", "kill", "west"]);
-    assert_eq!(local.redis(&["LPOP", "queue"]), "first");
+    assert_eq!(redis(&local, &["LPOP", "queue"]), "first");
     local.run(&["delete", "dxs", "jobs"]);
     std::fs::remove_dir_all(local.path().join("sites/east/structures/jobs")).unwrap();
     local.run(&["site", "start", "west"]);
     local.up_with(&[durable("jobs")]);
-    assert_eq!(local.redis(&["LLEN", "queue"]), "0");
+    assert_eq!(redis(&local, &["LLEN", "queue"]), "0");
     assert!(local.path().join("sites/west/structures/jobs.behind").exists());
 }
 
 #[test]
 fn storage_outlives_a_stop_and_the_object_unless_it_is_to_be_deleted() {
-    let local = Local::duplex(&[durable("jobs")]);
+    let local = duplex(&[durable("jobs")]);
     let password = local.run(&["password", "jobs"]);
-    assert_eq!(local.redis(&["RPUSH", "queue", "first"]), "1");
+    assert_eq!(redis(&local, &["RPUSH", "queue", "first"]), "1");
     local.run(&["down"]);
     local.run(&["up"]);
     assert_eq!(
-        (local.run(&["password", "jobs"]), &*local.redis(&["RPUSH", "queue", "second"])),
+        (local.run(&["password", "jobs"]), &*redis(&local, &["RPUSH", "queue", "second"])),
         (password.clone(), "2")
     );
 
@@ -159,7 +157,7 @@ fn storage_outlives_a_stop_and_the_object_unless_it_is_to_be_deleted() {
     assert!(!pids.into_iter().any(is_alive));
     local.up_with(&[with(durable("jobs"), "storage/reclaimPolicy", json!("Delete"))]);
     assert_ne!(local.run(&["password", "jobs"]), password);
-    assert_eq!(local.redis(&["LRANGE", "queue", "0", "-1"]), "first\nsecond");
+    assert_eq!(redis(&local, &["LRANGE", "queue", "0", "-1"]), "first\nsecond");
 
     let logs = ["east", "west"].map(|site| local.path().join(format!("sites/{site}/structures/jobs")));
     assert!(logs.iter().all(|log| log.exists()));
@@ -169,14 +167,14 @@ fn storage_outlives_a_stop_and_the_object_unless_it_is_to_be_deleted() {
 
 #[test]
 fn connectors_follow_the_spec_and_the_data_stays() {
-    let local = Local::duplex(&[with(structure("jobs"), "connectors", json!(1))]);
-    assert!(local.redis_at(0, None, &["LLEN", "queue"]).starts_with("NOAUTH"));
-    assert_eq!(local.redis(&["RPUSH", "queue", "first"]), "1");
+    let local = duplex(&[with(structure("jobs"), "connectors", json!(1))]);
+    assert!(redis_at(&local, 0, None, &["LLEN", "queue"]).starts_with("NOAUTH"));
+    assert_eq!(redis(&local, &["RPUSH", "queue", "first"]), "1");
     let endpoint = local.status("dxs", "jobs")["endpoint"].take();
 
     let open = with(structure("jobs"), "auth", json!("None"));
     local.up_with(&[with(open.clone(), "connectors", json!(3))]);
-    (0..3).for_each(|connector| assert_eq!(local.redis_at(connector, None, &["LLEN", "queue"]), "1"));
+    (0..3).for_each(|connector| assert_eq!(redis_at(&local, connector, None, &["LLEN", "queue"]), "1"));
     assert!(local.fail(&["password", "jobs"]).contains("spec.auth is None"));
     let third = local.pid("connector-jobs.3");
     local.kill("connector-jobs");
@@ -191,8 +189,8 @@ fn connectors_follow_the_spec_and_the_data_stays() {
 #[test]
 fn a_plan_moves_a_structure_with_a_group_of_the_same_name_and_keeps_them_together() {
     let members = with(plan("jobs", &["jobs"]), "structures", json!(["jobs"]));
-    let local = Local::duplex(&[group("jobs"), pair("jobs", "jobs"), structure("jobs"), members]);
-    assert_eq!(local.redis(&["RPUSH", "queue", "first"]), "1");
+    let local = duplex(&[group("jobs"), pair("jobs", "jobs"), structure("jobs"), members]);
+    assert_eq!(redis(&local, &["RPUSH", "queue", "first"]), "1");
     local.run(&["swap", "jobs", "--to", "west"]);
     assert_eq!(["cg", "dxs", "sp"].map(|kind| local.status(kind, "jobs")["activeSite"].take()), ["west"; 3]);
 
@@ -202,25 +200,25 @@ fn a_plan_moves_a_structure_with_a_group_of_the_same_name_and_keeps_them_togethe
     local.wait("sp", "jobs", "Ready=False");
     assert!(local.fail(&["swap", "jobs", "--to", "east", "--dry-run"]).contains("structure jobs: "));
     local.signal(frozen, Signal::CONT);
-    local.await_place("Duplex", "west");
+    await_place(&local, "Duplex", "west");
 
     let epoch = local.status("dxs", "jobs")["epoch"].as_u64();
     local.kill("facility-jobs-west");
     until("the survivor has handed back", || local.status("dxs", "jobs")["epoch"].as_u64() > epoch.map(|it| it + 1));
-    local.await_place("Duplex", "west");
+    await_place(&local, "Duplex", "west");
 
     local.wait("cg", "jobs", "Protected");
     local.run(&["site", "kill", "west"]);
     local.run(&["swap", "jobs", "--to", "east", "--dry-run"]);
     local.run(&["swap", "jobs", "--to", "east"]);
-    local.await_place("Simplex", "east");
-    assert_eq!(local.redis(&["LPOP", "queue"]), "first");
+    await_place(&local, "Simplex", "east");
+    assert_eq!(redis(&local, &["LPOP", "queue"]), "first");
 }
 
 #[test]
 fn a_plan_of_structures_alone_swaps_and_a_mark_without_a_plan_is_backed_out() {
     let members = object("SwapPlan", "plan", json!({"structures": ["jobs", "locks"]}));
-    let local = Local::duplex(&[structure("jobs"), structure("locks"), members]);
+    let local = duplex(&[structure("jobs"), structure("locks"), members]);
     local.run(&["swap", "plan", "--to", "west"]);
     assert_eq!(["jobs", "locks"].map(|name| local.status("dxs", name)["activeSite"].take()), ["west"; 2]);
 
@@ -233,13 +231,13 @@ fn a_plan_of_structures_alone_swaps_and_a_mark_without_a_plan_is_backed_out() {
     local.run(&["up"]);
     assert_eq!(local.status("dxs", "jobs")["record"]["swap"], Value::Null);
     local.run(&["swap", "plan", "--to", "east"]);
-    local.await_place("Duplex", "east");
+    await_place(&local, "Duplex", "east");
 }
 
 #[test]
 fn the_next_supervisor_finishes_a_swap_with_a_structure_before_or_after_its_decision() {
     let members = with(plan("plan", &["bank"]), "structures", json!(["jobs"]));
-    let local = Local::duplex(&[group("bank"), pair("data", "bank"), structure("jobs"), members]);
+    let local = duplex(&[group("bank"), pair("data", "bank"), structure("jobs"), members]);
     for (path, step) in [("duplexedstructures/jobs", "/record/swap"), ("swapplans/plan", "/attempt/decision")] {
         local.wait("sp", "plan", "Ready");
         let before = local.status("sp", "plan");

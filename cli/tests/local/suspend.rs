@@ -1,8 +1,8 @@
 //! Suspending the copy, and changing the mode of a running group.
 
-use crate::scene::{EAST, GROUP, Scene, WEST};
-use crate::script::Script;
 use gemel_crds::{GroupPhase, Mode, PairPhase};
+use gemel_harness::scene::{EAST, GROUP, Scene, WEST};
+use gemel_harness::script::Script;
 use gemel_testbed::nbd::{Client, FUA, WRITE};
 use gemel_testbed::until;
 use serde_json::json;
@@ -106,7 +106,7 @@ fn the_mode_changes_under_load_and_decides_whether_a_flush_waits_for_the_standby
     // Once it is Protected in Sync, the standby has the backlog and each later flush, with no binder to replay them.
     scene.change(json!({"mode": "Sync"}));
     scene.await_protected();
-    scene.apply(&[crate::steps::pair("extra", GROUP)]);
+    scene.apply(&[gemel_harness::steps::pair("extra", GROUP)]);
     scene.wait("vp", "extra", "Duplex");
     scene.await_protected();
     assert_eq!(Client::open(&scene.socket(), "extra").call(WRITE, FUA, 0, 4, b"sync"), 0);

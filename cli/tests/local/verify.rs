@@ -1,7 +1,7 @@
 //! `gemel verify`.
 
-use crate::scene::{EAST, GROUP, Scene, WEST};
-use crate::script::Script;
+use gemel_harness::scene::{EAST, GROUP, Scene, WEST};
+use gemel_harness::script::Script;
 use serde_json::json;
 use std::{fs::File, os::unix::fs::FileExt};
 

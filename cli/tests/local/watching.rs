@@ -1,9 +1,9 @@
 //! What a person sees while things happen: `status`, and the progress of long commands.
 
-use crate::local::Local;
-use crate::scene::{GROUP, Scene};
-use crate::script::Script;
-use crate::steps::{group, pair, plan};
+use gemel_harness::local::Local;
+use gemel_harness::scene::{GROUP, Scene};
+use gemel_harness::script::Script;
+use gemel_harness::steps::{group, pair, plan};
 use serde_json::json;
 use std::process::Command;
 
@@ -92,7 +92,7 @@ fn a_swap_shows_its_backlog_draining() {
 fn control_characters_in_a_path_or_a_name_are_shown_and_not_obeyed() {
     let outer = Local::new();
     let gemel = |arguments: &[&str]| {
-        let mut command = Command::new(crate::local::program());
+        let mut command = Command::new(gemel_harness::local::program());
         let output = command.arg("--local").arg(outer.path().join("a\x1b[2J\u{9b}b")).args(arguments).output().unwrap();
         String::from_utf8([output.stdout, output.stderr].concat()).unwrap()
     };

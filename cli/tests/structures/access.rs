@@ -1,7 +1,7 @@
 //! Passwords and TLS.
 
-use crate::local::Local;
-use crate::structure::{Client, NAME, Structure, assert_error};
+use gemel_harness::local::Local;
+use gemel_harness::structure::{Client, NAME, Structure, assert_error};
 use gemel_testbed::{run, until};
 use serde_json::json;
 use std::path::{Path, PathBuf};

@@ -1,7 +1,7 @@
 //! Size, eviction and castout.
 
-use crate::scene::EAST;
-use crate::structure::{Client, NAME, Structure, assert_error};
+use gemel_harness::scene::EAST;
+use gemel_harness::structure::{Client, NAME, Structure, assert_error};
 use gemel_testbed::until;
 use rustix::process::Signal;
 use serde_json::{Value, json};

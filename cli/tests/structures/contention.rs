@@ -3,8 +3,8 @@
 //! `GEMEL_ROUNDS` repeats the faults, and `GEMEL_SEED` changes their order and the commands.
 
 use crate::history::{Record, Step, violation};
-use crate::scene::other;
-use crate::structure::{Client, NAME, Structure};
+use gemel_harness::scene::other;
+use gemel_harness::structure::{Client, NAME, Structure};
 use gemel_testbed::{setting, until};
 use rustix::process::Signal;
 use serde_json::{Value, json};

@@ -1,7 +1,7 @@
 //! Clients that send too much, send nonsense or read nothing, beside one that behaves.
 
-use crate::structure::{Client, NAME, Structure, assert_error};
 use gemel::resp::encode;
+use gemel_harness::structure::{Client, NAME, Structure, assert_error};
 use gemel_testbed::{memory_mib, noise, until};
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 use serde_json::json;

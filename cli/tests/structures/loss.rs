@@ -1,7 +1,7 @@
 //! The loss of both facilities.
 
-use crate::scene::{EAST, WEST};
-use crate::structure::{Client, NAME, Structure, assert_error};
+use gemel_harness::scene::{EAST, WEST};
+use gemel_harness::structure::{Client, NAME, Structure, assert_error};
 use gemel_testbed::until;
 use serde_json::json;
 use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst};

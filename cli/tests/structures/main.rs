@@ -5,21 +5,8 @@ mod cache;
 mod contention;
 mod history;
 mod limits;
-#[allow(dead_code, reason = "other tests use the rest")]
-#[path = "../harness/local.rs"]
-mod local;
 mod loss;
 mod protocol;
-#[path = "../harness/redis.rs"]
-mod redis;
-#[allow(dead_code, reason = "other tests use the rest")]
-#[path = "../harness/scene.rs"]
-mod scene;
-#[allow(dead_code, reason = "other tests use the rest")]
-#[path = "../harness/script.rs"]
-mod script;
-#[path = "../harness/structure.rs"]
-mod structure;
 mod tools;
 mod tracking;
 mod waiting;

@@ -1,6 +1,6 @@
 //! The commands that the connector serves itself, compared byte for byte with redis-server.
 
-use crate::{redis::Redis, structure::Client, structure::Structure};
+use gemel_harness::{redis::Redis, structure::Client, structure::Structure};
 use serde_json::json;
 use std::io::{Read, Write};
 
@@ -93,6 +93,6 @@ fn a_script_that_one_connector_has_seen_is_known_to_the_other_until_it_is_flushe
     assert_eq!(one.call_words(&["EVAL", "return 1", "0"]), 1);
     assert_eq!(other.call(&by_sha), 1);
     assert_eq!(one.call("SCRIPT FLUSH"), "OK");
-    crate::structure::assert_error(one.call(&by_sha), "NOSCRIPT");
+    gemel_harness::structure::assert_error(one.call(&by_sha), "NOSCRIPT");
     gemel_testbed::until("the other connector forgets it", || other.call(&by_sha) != 1);
 }

@@ -1,6 +1,6 @@
 //! Redis's own programs and its Python client, unchanged.
 
-use crate::structure::Structure;
+use gemel_harness::structure::Structure;
 use serde_json::json;
 use std::process::{Command, Output, Stdio};
 use std::{io::Write, thread};

@@ -1,7 +1,7 @@
 //! CLIENT TRACKING.
 
-use crate::scene::{EAST, WEST};
-use crate::structure::{Client, NAME, Structure, assert_error};
+use gemel_harness::scene::{EAST, WEST};
+use gemel_harness::structure::{Client, NAME, Structure, assert_error};
 use serde_json::{Value, json};
 
 fn tracker(structure: &Structure, options: &str) -> Client {

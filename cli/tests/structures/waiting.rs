@@ -1,7 +1,7 @@
 //! Clients that wait for an element or for a lock.
 
-use crate::scene::{EAST, WEST};
-use crate::structure::{Client, NAME, Structure};
+use gemel_harness::scene::{EAST, WEST};
+use gemel_harness::structure::{Client, NAME, Structure};
 use gemel_testbed::until;
 use rustix::process::Signal;
 use serde_json::{Value, json};

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use std::process::{Child, Command, Stdio};
 use std::{fs, path::PathBuf};
 
-pub const BANK: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../manifests/examples/bank.yaml");
+pub const BANK: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../manifests/examples/bank.yaml");
 
 pub fn object(kind: &str, name: &str, spec: Value) -> Value {
     json!({"apiVersion": gemel_crds::API_VERSION, "kind": kind, "metadata": {"name": name}, "spec": spec})

@@ -12,7 +12,9 @@ use std::{env, fs, thread};
 const LOG_LINES: usize = 40;
 
 pub fn program() -> PathBuf {
-    env::var_os("GEMEL").map_or(env!("CARGO_BIN_EXE_gemel").into(), PathBuf::from)
+    // Cargo puts a test in `deps`, and builds its package's program beside that folder.
+    let built = || env::current_exe().unwrap().ancestors().nth(2).unwrap().join("gemel");
+    env::var_os("GEMEL").map_or_else(built, PathBuf::from)
 }
 
 /// Dropping it stops its processes and deletes it.

@@ -1,9 +1,6 @@
 //! One group of four pairs in local mode, as a user's commands show it.
 
-#[path = "line.rs"]
-mod line;
-
-pub use line::Line;
+use crate::line::Line;
 
 use crate::local::Local;
 use crate::script::{Images, PAIR_BYTES, PAIRS, Script, last_write_in};
