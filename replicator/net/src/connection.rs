@@ -1,6 +1,6 @@
 //! Opening a connection: handshake, greeting and the check of identities.
 
-use crate::{Error, Identity, Packer, Role, Tls, unpack};
+use crate::{Error, Identity, Packer, Role, Tls, socket::Socket, unpack};
 use bytes::{BufMut, Bytes, BytesMut};
 use rustls::{client::verify_server_name, server::ParsedCertificate};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -89,7 +89,7 @@ struct Greeting {
 
 /// An authenticated connection.
 pub struct Connection {
-    pub(crate) stream: TlsStream<TcpStream>,
+    pub(crate) stream: TlsStream<Socket>,
     pub(crate) input: BytesMut,
 }
 
@@ -103,7 +103,7 @@ pub async fn connect<P: Purposes>(
 ) -> Result<Connection, Error> {
     let name = Identity::member(P::SERVER, namespace, group).server_name()?;
     let socket = timeout(DIAL_TIMEOUT, TcpStream::connect(address)).await.map_err(|_| Error::Silent)??;
-    socket.set_nodelay(true)?;
+    let socket = Socket::new(socket)?;
     let handshake = async {
         let stream = tls.settings().await.connector.connect(name, socket).await?.into();
         let mut connection = Connection { stream, input: BytesMut::new() };
@@ -121,7 +121,7 @@ pub async fn accept<P: Purposes>(
     group: &str,
     socket: TcpStream,
 ) -> Result<(P, Connection), Error> {
-    socket.set_nodelay(true)?;
+    let socket = Socket::new(socket)?;
     let handshake = async {
         let stream = tls.settings().await.acceptor.accept(socket).await?.into();
         let mut connection = Connection { stream, input: BytesMut::new() };

@@ -16,6 +16,7 @@ mod listener;
 mod pem;
 mod pump;
 mod renewal;
+mod socket;
 mod tls;
 
 pub use authority::Authority;

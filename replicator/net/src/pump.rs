@@ -7,6 +7,7 @@ use std::convert::Infallible;
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::{sync::mpsc, time::timeout};
+use tokio_rustls::TlsStream;
 
 /// An idle sender shows this often that it is alive.
 const KEEPALIVE: Duration = Duration::from_secs(1);
@@ -27,11 +28,16 @@ impl Connection {
     /// Sends what arrives in `outbox` and hands each payload received to `deliver`, until the connection fails or
     /// the outbox's sender is dropped. `sent` is told the size of each write.
     pub async fn pump<M, F: Future<Output = Result<(), Error>>>(
-        self,
+        mut self,
         outbox: Outbox<M>,
         sent: impl FnMut(usize),
         deliver: impl FnMut(Bytes) -> F,
     ) -> Error {
+        let limit = Some(2 * WRITE_BYTES);
+        match &mut self.stream {
+            TlsStream::Client(stream) => stream.get_mut().1.set_buffer_limit(limit),
+            TlsStream::Server(stream) => stream.get_mut().1.set_buffer_limit(limit),
+        }
         let (reader, writer) = tokio::io::split(self.stream);
         let Err(error) = tokio::select! {
             ended = receive(reader, self.input, deliver) => ended,
