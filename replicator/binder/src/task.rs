@@ -11,6 +11,8 @@ use tokio::task::JoinSet;
 
 /// More than [`gemel_wire::Limits`] lets a binder have outstanding.
 const OUTBOX_MESSAGES: usize = 1 << 20;
+/// The most calls or messages that are handled in one turn.
+const BATCH: usize = 256;
 const FIRST_RETRY: Duration = Duration::from_millis(20);
 const LAST_RETRY: Duration = Duration::from_millis(250);
 
@@ -41,32 +43,39 @@ pub async fn run(
     signals: &Signals,
 ) {
     let mut stored = None;
-    let (sender, mut events) = mpsc::channel(64);
+    let (sender, mut events) = mpsc::channel(BATCH);
     let mut sessions = JoinSet::new();
     // A shadow has one replicator, and two sessions with it would end each other.
     for site in 0..if config.addresses[0] == config.addresses[1] { 1 } else { 2 } {
         sessions.spawn(keep_session(config.clone(), site, sender.clone()));
     }
     let mut outboxes = [None, None];
-    let start = Instant::now();
+    let (start, mut called) = (Instant::now(), Vec::new());
     loop {
-        tokio::select! {
+        let mut next = tokio::select! {
             () = signals.abort.notified() => return,
-            call = calls.recv() => match call {
-                Some((call, request)) => machine.handle_request(call, request),
-                None => return,
-            },
-            Some((site, event)) = events.recv() => match event {
+            count = calls.recv_many(&mut called, BATCH) => if count == 0 { return } else { None },
+            event = events.recv() => event,
+        };
+        called.drain(..).for_each(|(call, request)| machine.handle_request(call, request));
+        // All that is at hand shares one write of the will.
+        let (now, mut room) = (start.elapsed(), BATCH);
+        while let Some((site, event)) = next.take() {
+            match event {
                 Event::Connected(outbox) => {
                     outboxes[site] = Some(outbox);
                     machine.handle_connected(site);
                 }
-                Event::Message(message) => machine.handle_message(site, message, start.elapsed()),
+                Event::Message(message) => machine.handle_message(site, message, now),
                 Event::Disconnected => {
                     outboxes[site] = None;
-                    machine.handle_disconnected(site, start.elapsed());
+                    machine.handle_disconnected(site, now);
+                    // What was meant for this connection must be dropped before the next can take its place.
+                    break;
                 }
-            },
+            }
+            room -= 1;
+            next = if room > 0 { events.try_recv().ok() } else { None };
         }
         signals.connected.store(outboxes.iter().any(Option::is_some), Relaxed);
         if let Some(will) = &will
