@@ -13,9 +13,14 @@ use gemel_store::{
 };
 use gemel_wire::{BlockMap, Change, Content, Entry, Extent, Ledger, Op, Volume, VolumeId};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
 
 /// The most journal between two checkpoints outside a swap, which bounds the time and memory of a restart.
 const CHECKPOINT_BYTES: u64 = 32 << 20;
+/// Entries go into the images this often, or once they cost this much. No commit waits for that, but each time takes
+/// a change of thread at both sites and a message between them.
+const APPLY_INTERVAL: Duration = Duration::from_millis(5);
+const APPLY_BYTES: u64 = 1 << 20;
 /// How many boundaries of a full journal are remembered.
 const INDEX_POINTS: u64 = 1024;
 
@@ -64,6 +69,8 @@ pub struct Log {
     /// How many entries are in the batch that is being appended, or that failed.
     batch: Option<usize>,
     moving: Option<Move>,
+    /// When the last apply began.
+    applied_at: Duration,
     append: Retry,
     apply: Retry,
     checkpoint: Retry,
@@ -96,6 +103,7 @@ impl Log {
             index: VecDeque::new(),
             batch: None,
             moving: None,
+            applied_at: Duration::ZERO,
             append: Retry::default(),
             apply: Retry::default(),
             checkpoint: Retry::default(),
@@ -224,8 +232,8 @@ impl Log {
         self.checkpoint.running
     }
 
-    /// Starts whatever job is due.
-    pub fn advance(&mut self, io: &mut Io) {
+    /// Starts whatever job is due. Returns whether one waits for a little time to pass.
+    pub fn advance(&mut self, io: &mut Io) -> bool {
         self.start_append(io);
         let now = io.uptime();
         if let Some(what) = &self.moving {
@@ -243,11 +251,17 @@ impl Log {
             // Without this, an image that is put back later would have missed entries.
             self.start_checkpoint(io);
             let due = self.applied() < self.durable.number || self.survey.applied != self.durable;
+            let gathering = self.entry_bytes < APPLY_BYTES && io.since(self.applied_at) < APPLY_INTERVAL;
+            if due && gathering && !self.swapping && !self.closing {
+                return true;
+            }
             if (due || self.apply.fault.is_some()) && self.apply.start(now) {
+                self.applied_at = now;
                 let entries = self.entries.range(..(self.durable.number - self.applied()) as usize).cloned().collect();
                 io.image(Purpose::Apply(self.durable), ImageJob::Apply { entries, through: self.durable });
             }
         }
+        false
     }
 
     fn unjournaled(&self) -> impl Iterator<Item = &Entry> {

@@ -231,7 +231,7 @@ impl Machine {
         site.log.closing = site.stopping;
         site.log.swapping = orders.as_ref().is_some_and(|orders| orders.record.swap.is_some())
             || self.settled_at.is_some_and(|at| site.io.since(at) < AFTER_SWAP);
-        site.log.advance(&mut site.io);
+        hurried |= site.log.advance(&mut site.io);
         self.shadows.advance(&mut site.io, &site.log, orders.as_ref());
         let waiting = self.incoming.is_some();
         while let Some((call, _)) = self.calls.pop_front_if(|(_, deadline)| !waiting || now.uptime >= *deadline) {

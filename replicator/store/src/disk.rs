@@ -23,7 +23,11 @@ pub trait Disk: Send + Sync {
 /// An open file. Until [`File::sync`] succeeds, any part of any change may be lost; after it fails, for good.
 pub trait File: Send + Sync {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+    /// Starts to bring `bytes` into memory, and does not wait for them.
+    fn prefetch(&self, _bytes: Range<u64>) {}
     fn write(&self, offset: u64, data: &[u8]) -> io::Result<()>;
+    /// Starts to bring `bytes` to the disk, and promises nothing.
+    fn write_back(&self, _bytes: Range<u64>) {}
     /// Makes `bytes` read as zeros, and frees their space if it can.
     fn zero(&self, bytes: Range<u64>) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
@@ -65,6 +69,10 @@ impl Named {
         let mut buffer = vec![0; length as usize];
         self.with(|file| file.read(offset, &mut buffer))?;
         Ok(buffer)
+    }
+
+    pub fn prefetch(&self, bytes: Range<u64>) {
+        self.file.prefetch(bytes);
     }
 
     /// Makes the file's name durable.

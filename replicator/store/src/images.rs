@@ -14,6 +14,8 @@ const MAX_ZEROS_BYTES: u64 = 1 << 30;
 pub const SIGNATURE_BYTES: u64 = 4 << 20;
 /// How much new space is zeroed in one job, so that reads get their turn on a disk that has to write the zeros.
 const CLEAR_BYTES: u64 = 64 << 20;
+/// A write of this size gains nothing by waiting for others, and the disk would be idle until the next checkpoint.
+const LARGE_BYTES: usize = 128 << 10;
 
 /// One open image.
 pub(crate) struct Open {
@@ -114,6 +116,11 @@ impl Shelf {
         self.open.iter_mut().filter(|(_, image)| image.dirty).filter_map(sync).collect()
     }
 
+    /// Never opens an image, so it may be called out of turn.
+    pub fn prefetch(&self, pair: &str, bytes: Range<u64>) {
+        self.open.get(pair).inspect(|image| image.file.prefetch(bytes));
+    }
+
     pub fn images(&mut self) -> impl Iterator<Item = (&String, &mut Open)> {
         self.open.iter_mut()
     }
@@ -210,7 +217,13 @@ impl Open {
                 if bytes.start < cleared.end {
                     cleared.start = bytes.end.clamp(cleared.start, cleared.end);
                 }
-                self.file.with(|file| file.write(change.offset, data))
+                self.file.with(|file| {
+                    file.write(change.offset, data)?;
+                    if data.len() >= LARGE_BYTES {
+                        file.write_back(bytes);
+                    }
+                    Ok(())
+                })
             }
         }
     }

@@ -28,6 +28,7 @@ mod resync;
 mod ring;
 mod sealed;
 mod state;
+mod sys;
 mod tracker;
 mod undo;
 

@@ -1,10 +1,10 @@
 //! The real filesystem.
 
 use crate::{Disk, File};
-use rustix::fs::{FallocateFlags, Mode, OFlags, SeekFrom, fallocate, ftruncate, open, seek, statvfs};
+use rustix::fs::{Advice, FallocateFlags, Mode, OFlags, SeekFrom, fadvise, fallocate, ftruncate, open, seek, statvfs};
 use rustix::io::Errno;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
-use std::{fs, io, ops::Range, path::Path, sync::Arc};
+use std::{fs, io, num::NonZero, ops::Range, path::Path, sync::Arc};
 
 static ZEROS: [u8; 1 << 16] = [0; 1 << 16];
 
@@ -44,8 +44,18 @@ impl File for fs::File {
         self.read_exact_at(buffer, offset)
     }
 
+    fn prefetch(&self, bytes: Range<u64>) {
+        if let Some(length) = NonZero::new(bytes.end - bytes.start) {
+            let _ = fadvise(self, bytes.start, Some(length), Advice::WillNeed);
+        }
+    }
+
     fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         self.write_all_at(data, offset)
+    }
+
+    fn write_back(&self, bytes: Range<u64>) {
+        crate::sys::start_writeback(self, bytes);
     }
 
     fn zero(&self, bytes: Range<u64>) -> io::Result<()> {

@@ -64,6 +64,12 @@ impl Replica {
         }
     }
 
+    /// Lets the disk begin on a read whose turn has not come, so that it works on many at once.
+    pub fn prefetch(&self, extent: Extent) {
+        let volume = self.state.core.ledger.volumes.get(&extent.volume);
+        volume.inspect(|volume| self.shelf.prefetch(&volume.name, extent.bytes()));
+    }
+
     pub fn survey(&self) -> Survey {
         let State { core, maps } = &self.state;
         let gaps = core.gaps.iter().map(|(&volume, gap)| {

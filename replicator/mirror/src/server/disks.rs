@@ -2,16 +2,18 @@
 
 use crate::server::{Error, Event};
 use crate::{Config, Images, Input};
-use gemel_store::{ImageJob, JournalJob, Policy, Posix, Recovered, Setup};
+use gemel_store::{ImageJob, JournalJob, Policy, Posix, Recovered, Replica, Setup};
 use std::hash::{BuildHasher, RandomState};
-use std::sync::{Arc, mpsc::Sender, mpsc::channel};
-use std::{fs, thread, time::Duration};
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::{collections::VecDeque, fs, mem, sync::Arc, thread, time::Duration};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{sleep, timeout};
 
 const REOPEN: Duration = Duration::from_millis(500);
 /// A thread that is stuck on its disk for longer than this is left behind.
 const CLOSE_LIMIT: Duration = Duration::from_secs(2);
+/// The most results that wait for one another.
+const READS_TOGETHER: usize = 16;
 
 /// The machine bounds the jobs that it has under way, so these queues need no bound of their own.
 pub struct Disks {
@@ -51,10 +53,7 @@ impl Disks {
             drop((journal, journal_token));
         })?;
         spawn("images", move || {
-            image_queue.into_iter().try_for_each(|(job, policy)| {
-                let result = replica.run(job, &policy);
-                events.blocking_send(Event::Input(Input::Image(result, replica.survey().into()))).ok()
-            });
+            run_image_jobs(&mut replica, &image_queue, &events);
             drop((replica, token));
         })?;
         Ok((Self { journal: journal_jobs, images: image_jobs, running }, recovered))
@@ -63,6 +62,30 @@ impl Disks {
     pub async fn close(mut self) {
         drop((self.journal, self.images));
         let _ = timeout(CLOSE_LIMIT, self.running.recv()).await;
+    }
+}
+
+/// Runs the jobs in order, until either channel closes.
+fn run_image_jobs(
+    replica: &mut Replica,
+    queue: &Receiver<(ImageJob, Policy)>,
+    events: &mpsc::Sender<Event>,
+) -> Option<()> {
+    let (mut waiting, mut results) = (VecDeque::new(), Vec::new());
+    loop {
+        let (job, policy) = waiting.pop_front().or_else(|| queue.recv().ok())?;
+        for later in queue.try_iter() {
+            if let (ImageJob::Read(extent), _) = later {
+                replica.prefetch(extent);
+            }
+            waiting.push_back(later);
+        }
+        let result = replica.run(job, &policy);
+        results.push(Input::Image(result, replica.survey().into()));
+        // To wake the machine costs more than a read from memory.
+        if results.len() == READS_TOGETHER || !matches!(waiting.front(), Some((ImageJob::Read(_), _))) {
+            events.blocking_send(Event::Inputs(mem::take(&mut results))).ok()?;
+        }
     }
 }
 

@@ -15,7 +15,7 @@ use gemel_wire::{Answer, Limits, PeerMessage, Question, ToBinder};
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
-use std::{io, net::SocketAddr, pin::pin, sync::Arc};
+use std::{io, iter, net::SocketAddr, pin::pin, sync::Arc};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::{net::TcpListener, task::JoinSet, time::sleep};
 
@@ -44,6 +44,7 @@ enum Event {
     LinkClosed(u64),
     Peer(u64, PeerMessage),
     Input(Input),
+    Inputs(Vec<Input>),
 }
 
 /// A part of the same process that stands between the operator and the replicator.
@@ -175,37 +176,43 @@ impl Server {
             }
             Event::Input(Input::Binder(session, _)) if !self.sessions.contains_key(&session.0) => return,
             Event::Input(input) => input,
+            Event::Inputs(inputs) => return inputs.into_iter().for_each(|input| self.machine.handle(now, input)),
         };
         self.machine.handle(now, input);
     }
 
-    /// Dropping an outbox ends its connection, so no later message passes one that could not be sent.
     fn carry_out(&mut self) -> Result<(), Error> {
-        while let Some(output) = self.machine.poll_output() {
-            match output {
-                Output::Reply(call, mut response) => {
-                    if let Response::Report(report) = &mut response {
-                        report.counters.link_sent_bytes = self.link_sent_bytes.load(Relaxed);
-                    }
-                    let _ = self.calls.remove(&call.0).map(|reply| reply.send(response));
+        // A commit waits longest for the other site, so its connections are woken first.
+        let outputs = iter::from_fn(|| self.machine.poll_output());
+        let (first, rest): (Vec<_>, Vec<_>) = outputs.partition(|output| matches!(output, Output::Peer(..)));
+        first.into_iter().chain(rest).try_for_each(|output| self.deliver(output))
+    }
+
+    /// Dropping an outbox ends its connection, so no later message passes one that could not be sent.
+    fn deliver(&mut self, output: Output) -> Result<(), Error> {
+        match output {
+            Output::Reply(call, mut response) => {
+                if let Response::Report(report) = &mut response {
+                    report.counters.link_sent_bytes = self.link_sent_bytes.load(Relaxed);
                 }
-                Output::Feed(call, answer) => _ = self.questions.remove(&call.0).map(|reply| drop(reply.send(answer))),
-                Output::Binder(session, message) => {
-                    if self.sessions.get(&session.0).is_some_and(|outbox| outbox.try_send(message).is_err()) {
-                        self.sessions.remove(&session.0);
-                    }
-                }
-                Output::CloseSession(session) => drop(self.sessions.remove(&session.0)),
-                Output::Peer(lane, message) => {
-                    if let Some((_, outboxes)) = &mut self.link
-                        && outboxes.get(usize::from(lane)).is_some_and(|outbox| outbox.try_send(message).is_err())
-                    {
-                        outboxes.clear();
-                    }
-                }
-                Output::Journal(job) => self.disks.journal.send(job).map_err(|_| Error::Disks)?,
-                Output::Image(job, policy) => self.disks.images.send((job, policy)).map_err(|_| Error::Disks)?,
+                let _ = self.calls.remove(&call.0).map(|reply| reply.send(response));
             }
+            Output::Feed(call, answer) => _ = self.questions.remove(&call.0).map(|reply| drop(reply.send(answer))),
+            Output::Binder(session, message) => {
+                if self.sessions.get(&session.0).is_some_and(|outbox| outbox.try_send(message).is_err()) {
+                    self.sessions.remove(&session.0);
+                }
+            }
+            Output::CloseSession(session) => drop(self.sessions.remove(&session.0)),
+            Output::Peer(lane, message) => {
+                if let Some((_, outboxes)) = &mut self.link
+                    && outboxes.get(usize::from(lane)).is_some_and(|outbox| outbox.try_send(message).is_err())
+                {
+                    outboxes.clear();
+                }
+            }
+            Output::Journal(job) => self.disks.journal.send(job).map_err(|_| Error::Disks)?,
+            Output::Image(job, policy) => self.disks.images.send((job, policy)).map_err(|_| Error::Disks)?,
         }
         Ok(())
     }
