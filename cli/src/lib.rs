@@ -25,6 +25,8 @@ mod drill;
 mod exit;
 mod force;
 mod get;
+#[cfg(target_env = "gnu")]
+mod heap;
 mod history;
 mod invocation;
 mod live;

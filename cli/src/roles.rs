@@ -11,7 +11,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tracing_subscriber::{EnvFilter, filter::LevelFilter};
 
-/// A node may have hundreds of cores and run many replicators, each of which has one task that does most of the work.
+/// A node may have hundreds of cores.
 const MAX_THREADS: usize = 4;
 
 /// The node that local mode's attachments name.
@@ -26,13 +26,18 @@ pub fn play(role: Role, local: Option<PathBuf>) -> Result<()> {
     let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
     let _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 
-    let runtime = if matches!(role, Role::Facility(_) | Role::Connector(_)) {
-        // Their tasks pass every command to one another, and a change of thread would cost more than the work.
+    let copies = matches!(role, Role::Replicator(_) | Role::Binder);
+    let runtime = if copies || matches!(role, Role::Facility(_) | Role::Connector(_)) {
+        // Their tasks pass every request to one another, and a change of thread would cost more than the work.
         tokio::runtime::Builder::new_current_thread().enable_all().build()?
     } else {
         let threads = std::thread::available_parallelism().map_or(1, |count| count.get().min(MAX_THREADS));
         tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?
     };
+    #[cfg(target_env = "gnu")]
+    if copies {
+        runtime.spawn(crate::heap::tend());
+    }
     // As a task. To wake the future of `block_on` itself takes a change of thread, or on one thread a system call.
     let outcome = runtime.block_on(runtime.spawn(serve(role, local)));
     // A thread that waits for a dead disk must not keep the process alive.

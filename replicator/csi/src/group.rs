@@ -1,6 +1,6 @@
 //! One binder for each group, and the judgement that its replicators are gone for good.
 
-use crate::{Error, Limits, renewal, request::VolumeId, sys};
+use crate::{Error, Limits, data_path::Threads, renewal, request::VolumeId, sys};
 use gemel_binder::{Binder, Claim, Volume, Will};
 use gemel_net::{Identity, Pem, Role, Tls};
 use rustix::fs::{MemfdFlags, memfd_create};
@@ -59,7 +59,7 @@ impl Access {
 pub struct Groups {
     node: String,
     limits: Limits,
-    runtime: Handle,
+    threads: Threads,
     known: Mutex<Vec<Weak<Group>>>,
 }
 
@@ -68,6 +68,8 @@ pub struct Group {
     /// What its binder leaves to the next plugin.
     pub will: Arc<Will>,
     pub traffic: Traffic,
+    /// Runs its binder, and serves its devices.
+    pub runtime: Handle,
     name: String,
     /// As it began.
     access: Access,
@@ -93,8 +95,8 @@ impl Traffic {
 }
 
 impl Groups {
-    pub fn new(node: String, limits: Limits, runtime: Handle) -> Self {
-        Self { node, limits, runtime, known: Mutex::default() }
+    pub fn new(node: String, limits: Limits, threads: Threads) -> Self {
+        Self { node, limits, threads, known: Mutex::default() }
     }
 
     /// Two binders of one group on one node would end each other's sessions, so a certificate that was issued anew
@@ -113,7 +115,7 @@ impl Groups {
             return Ok(group);
         }
         let will = memfd_create("gemel-will", MemfdFlags::CLOEXEC).map_err(Error::cannot("make a file in memory"))?;
-        let (will, _entered) = (Arc::new(Will(will.into())), self.runtime.enter());
+        let (will, _entered) = (Arc::new(Will(will.into())), self.threads.next().enter());
         let binder = Binder::start_with_will(self.config(id, access, &tls), will.clone());
         let group = self.watch(id, access, tls, binder, will);
         known.push(Arc::downgrade(&group));
@@ -128,7 +130,7 @@ impl Groups {
         will: Arc<Will>,
         claims: Vec<Claim>,
     ) -> Result<(Arc<Group>, Vec<Volume>), Error> {
-        let (tls, _entered) = (access.tls()?, self.runtime.enter());
+        let (tls, _entered) = (access.tls()?, self.threads.next().enter());
         let legacy = will.read().map_err(Error::cannot("read what its binder left"))?;
         let (binder, volumes) = Binder::inherit(self.config(id, access, &tls), will.clone(), legacy, claims);
         let group = self.watch(id, access, tls, binder, will);
@@ -146,13 +148,15 @@ impl Groups {
         }
     }
 
+    /// Called within the runtime of the binder.
     fn watch(&self, id: &VolumeId, access: &Access, tls: Tls, binder: Binder, will: Arc<Will>) -> Arc<Group> {
         let traffic = Traffic { budget: Semaphore::new(BUDGET_BYTES as usize).into() };
         let (name, access, limits) = (group_name(id), access.clone(), self.limits);
-        let group = Arc::new(Group { binder, will, traffic, name, access, tls, limits, aborted: false.into() });
-        self.runtime.spawn(watch_for_deletion(Arc::downgrade(&group), limits.deleted_after));
+        let (runtime, aborted) = (Handle::current(), false.into());
+        let group = Arc::new(Group { binder, will, traffic, runtime, name, access, tls, limits, aborted });
+        tokio::spawn(watch_for_deletion(Arc::downgrade(&group), limits.deleted_after));
         let (tls, addresses) = (group.tls.clone(), group.access.addresses.clone());
-        self.runtime.spawn(renewal::ask(Arc::downgrade(&group), id.clone(), tls, addresses, limits.errand));
+        tokio::spawn(renewal::ask(Arc::downgrade(&group), id.clone(), tls, addresses, limits.errand));
         group
     }
 }

@@ -8,10 +8,11 @@
 //!                                             succession ── keeper (another process)
 //! ```
 //!
-//! Three kinds of thread keep the plugin from waiting on itself. The caller's runtime answers the kubelet. A runtime
-//! of the plugin's own serves the devices and runs the binders, and never blocks. Whatever may wait on a device runs
+//! Three kinds of thread keep the plugin from waiting on itself. The caller's runtime answers the kubelet. Threads of
+//! the plugin's own serve the devices and run the binders, and never block. Whatever may wait on a device runs
 //! on a thread apart, which shares no descriptor with the others.
 
+mod data_path;
 mod device;
 mod error;
 mod filesystem;
@@ -43,10 +44,10 @@ use std::{
     fs::{self, File, TryLockError},
     os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
-    sync::{Arc, Once},
+    sync::Arc,
     time::Duration,
 };
-use tokio::{net::UnixListener, runtime::Runtime};
+use tokio::net::UnixListener;
 
 /// The name of the CSI driver.
 pub const DRIVER: &str = "csi.gemel.dev";
@@ -109,13 +110,13 @@ pub async fn serve_within(config: Config, limits: Limits, stop: impl Future<Outp
     let ledger = ledger::Ledger::open(home.join("volumes"))?;
     let _lock = lock(home.join("lock"))?;
     let limits = Limits { max_devices: limits.max_devices.min(raise_file_limit()), ..limits };
-    let data_path = DataPath::start()?;
+    let (_data_path, threads) = data_path::DataPath::start()?;
 
     // The kubelet calls the first socket as soon as it sees the second.
     let sockets = [home.join("csi.sock"), kubelet_dir.join(format!("plugins_registry/{DRIVER}-reg.sock"))];
     sockets.iter().for_each(|socket| drop(fs::remove_file(socket)));
     let (link, parcels) = keeper::Link::open(&kubelet_dir).await?;
-    let plugin = Arc::new(Plugin::new(node.clone(), limits, ledger, link.keeper(), data_path.handle()));
+    let plugin = Arc::new(Plugin::new(node.clone(), limits, ledger, link.keeper(), threads));
     plugin.take_over(parcels).await?;
     link.start()?;
     plugin.keeper.settle().await;
@@ -163,40 +164,4 @@ fn raise_file_limit() -> usize {
     let _ = rustix::process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     let files = rustix::process::getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
     usize::try_from(files.saturating_sub(SPARE) / 4).unwrap_or(usize::MAX).max(1)
-}
-
-/// The threads that the node's writeback depends on. Dropping this closes every FUSE session.
-struct DataPath(Option<Runtime>);
-
-impl DataPath {
-    fn start() -> Result<Self, Error> {
-        const MAX_THREADS: usize = 4;
-        let threads = std::thread::available_parallelism().map_or(1, |count| count.get().min(MAX_THREADS));
-        let mut builder = tokio::runtime::Builder::new_multi_thread();
-        builder.worker_threads(threads).thread_name("gemel-devices").on_thread_start(become_flusher).enable_all();
-        Ok(Self(Some(builder.build().map_err(Error::cannot("start the threads that serve devices"))?)))
-    }
-
-    fn handle(&self) -> tokio::runtime::Handle {
-        self.0.as_ref().expect("it is taken only when dropped").handle().clone()
-    }
-}
-
-impl Drop for DataPath {
-    fn drop(&mut self) {
-        // A plain drop would block, which the caller's runtime forbids.
-        self.0.take().into_iter().for_each(Runtime::shutdown_background);
-    }
-}
-
-/// Keeps this thread's allocations from waiting for the very pages that it must write back.
-fn become_flusher() {
-    static WARNING: Once = Once::new();
-    if let Err(cause) = rustix::process::configure_io_flusher_behavior(true) {
-        WARNING.call_once(|| {
-            tracing::warn!(
-                "PR_SET_IO_FLUSHER was refused ({cause}); without CAP_SYS_RESOURCE, I/O may stall when memory is short"
-            );
-        });
-    }
 }

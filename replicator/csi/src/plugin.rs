@@ -2,6 +2,7 @@
 
 use crate::{
     Error, Limits,
+    data_path::Threads,
     device::{Device, Service},
     group::{Group, Groups},
     grpc::messages::{UNIT_BYTES, UNIT_INODES, VolumeUsage},
@@ -19,7 +20,6 @@ use std::{
     time::Duration,
 };
 use tokio::{
-    runtime::Handle,
     sync::{OwnedMutexGuard, OwnedSemaphorePermit, Semaphore, TryAcquireError},
     time::{Instant, sleep, timeout},
 };
@@ -35,8 +35,6 @@ pub struct Plugin {
     pub ledger: Ledger,
     pub groups: Groups,
     pub keeper: Keeper,
-    /// Serves the devices and runs the binders.
-    pub runtime: Handle,
     /// One permit for each device that may yet be made. Closed when the plugin stops.
     pub room: Arc<Semaphore>,
     /// Why each volume that the keeper held could not be taken over. It does not change after the start.
@@ -95,9 +93,9 @@ impl Turn {
 }
 
 impl Plugin {
-    pub fn new(node: String, limits: Limits, ledger: Ledger, keeper: Keeper, runtime: Handle) -> Self {
-        let (groups, room) = (Groups::new(node, limits, runtime.clone()), Semaphore::new(limits.max_devices).into());
-        Self { limits, ledger, groups, keeper, runtime, room, forfeits: OnceLock::new(), slots: Mutex::default() }
+    pub fn new(node: String, limits: Limits, ledger: Ledger, keeper: Keeper, threads: Threads) -> Self {
+        let (groups, room) = (Groups::new(node, limits, threads), Semaphore::new(limits.max_devices).into());
+        Self { limits, ledger, groups, keeper, room, forfeits: OnceLock::new(), slots: Mutex::default() }
     }
 
     fn slots(&self) -> MutexGuard<'_, HashMap<String, Slot>> {
@@ -132,7 +130,7 @@ impl Plugin {
     }
 
     pub fn service(&self, name: String, group: &Group, volume: Volume) -> Service {
-        let (traffic, keeper, runtime) = (group.traffic.clone(), self.keeper.clone(), self.runtime.clone());
+        let (traffic, keeper, runtime) = (group.traffic.clone(), self.keeper.clone(), group.runtime.clone());
         Service { name, volume, traffic, keeper, runtime }
     }
 

@@ -111,7 +111,8 @@ impl Session {
         let weak = Arc::downgrade(&channel);
         let task = runtime.spawn(async move {
             match serve(&channel, &traffic).await {
-                Err(cause) if Errno::from_io_error(&cause) != Some(Errno::NODEV) => {
+                // An unmount is the one or the other, depending on where in a read it falls.
+                Err(cause) if !matches!(Errno::from_io_error(&cause), Some(Errno::NODEV | Errno::CONNABORTED)) => {
                     error!("the device of volume {} has failed: {cause}", channel.name);
                 }
                 _ => {}
