@@ -78,19 +78,8 @@ async fn dry_run(backend: &impl Backend, plan: &SwapPlan, site: &str, allow_data
     Ok(())
 }
 
-/// Asks for a swap, and fails unless it is Committed.
-pub async fn commit(
-    backend: &impl Backend,
-    plan: &str,
-    site: &str,
-    allow_data_loss: bool,
-    timeout: &Span,
-) -> Result<LastSwap> {
-    committed(request(backend, plan, site, allow_data_loss, timeout).await?)
-}
-
 /// Asks for a swap, and returns how it ended.
-async fn request(
+pub async fn request(
     backend: &impl Backend,
     plan: &str,
     site: &str,
@@ -119,7 +108,7 @@ async fn request(
     }
 }
 
-fn committed(last: LastSwap) -> Result<LastSwap> {
+pub fn committed(last: LastSwap) -> Result<LastSwap> {
     let hint = if last.message.contains("allow data loss") { " (--allow-data-loss)" } else { "" };
     ensure!(
         last.outcome == Outcome::Committed,

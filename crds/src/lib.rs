@@ -24,6 +24,7 @@ mod units;
 pub mod yaml;
 
 pub use condition::{AUTOMATIC, Condition, NO_ROOM, PROTECTED, READY, RESIZED, SETTLED, Truth};
+pub use gemel_control::is_label;
 pub use gemel_control::shadow::{State as ShadowState, Together};
 pub use gemel_control::{ErrorLevel, MAX_PAIRS, Mode, SecondaryLoss, Suspend, Verify, VerifyReport, WhenFull};
 pub use gemel_structure::{Kind as StructureType, Phase as StructurePhase};
@@ -37,7 +38,7 @@ pub use plan::{
     Attempt, Automatic, Blocker, Damage, Decision, GENERATED_ID_PREFIX, LastSwap, Member, Outcome, PlanPhase, PlanSpec,
     PlanStatus, Steps, StructureMember, SwapPlan, SwapRequest,
 };
-pub use rules::{Invalid, is_label};
+pub use rules::Invalid;
 pub use schema::{definitions, variants};
 pub use shadow::{RestorePhase, RestoreRequest, RestoreStatus, Shadow, ShadowStatus, SplitStatus};
 pub use source::Source;

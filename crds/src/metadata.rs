@@ -1,7 +1,8 @@
 //! The API server's rules on the metadata that people write.
 
 use crate::Invalid;
-use crate::rules::{check_label, is_subdomain};
+use crate::rules::check_label;
+use gemel_control::is_subdomain;
 use kube::core::ObjectMeta;
 
 const MAX_ANNOTATION_BYTES: usize = 256 << 10;

@@ -1,6 +1,7 @@
 //! The kinds of rule that a field can have, each able to check a value and to state itself in CEL.
 
 use crate::{Quantity, Span};
+use gemel_control::{is_label, is_subdomain};
 use serde_json::{Value, json};
 
 /// A spec that breaks a rule. The message names the field.
@@ -74,18 +75,6 @@ impl Bounds {
 
 pub(crate) const LABEL_PATTERN: &str = "^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
 
-/// Whether `name` is a DNS label. Only such names go into certificates and paths.
-pub fn is_label(name: &str) -> bool {
-    name.len() <= 63 && has_label_letters(name)
-}
-
-fn has_label_letters(name: &str) -> bool {
-    !name.is_empty()
-        && name.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-')
-        && !name.starts_with('-')
-        && !name.ends_with('-')
-}
-
 pub(crate) fn check_label(field: &str, name: &str) -> Result<(), Invalid> {
     if is_label(name) {
         return Ok(());
@@ -96,11 +85,6 @@ pub(crate) fn check_label(field: &str, name: &str) -> Result<(), Invalid> {
 }
 
 pub(crate) const SUBDOMAIN_PATTERN: &str = r"^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$";
-
-/// Whether `name` is a DNS subdomain. Unlike a label, one of its parts may have any length.
-pub(crate) fn is_subdomain(name: &str) -> bool {
-    name.len() <= 253 && name.split('.').all(has_label_letters)
-}
 
 /// Checks the name of an object of another `kind`.
 pub(crate) fn check_subdomain(field: &str, name: &str, kind: &str) -> Result<(), Invalid> {

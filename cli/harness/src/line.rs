@@ -21,7 +21,7 @@ impl Line {
         let wiring: Wiring = serde_json::from_slice(&read("wiring.json")).unwrap();
         let address = wiring.groups[group].sites.iter().find(|wired| wired.name == site).unwrap().address;
         Self {
-            control: Control::new(Tls::new(&operator).unwrap(), NAMESPACE, group, address.to_string()),
+            control: Control::new(Tls::new(&operator).unwrap(), NAMESPACE, group, &address.to_string()),
             runtime: Builder::new_current_thread().enable_all().build().unwrap(),
         }
     }

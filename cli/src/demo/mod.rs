@@ -57,6 +57,10 @@ impl Demo {
         Ok(Self { local: up::start(path, &patience).await?, patience })
     }
 
+    async fn swap(&self, site: &str, allow_data_loss: bool) -> Result<gemel_crds::LastSwap> {
+        swap::committed(swap::request(&self.local, BANK, site, allow_data_loss, &self.patience).await?)
+    }
+
     async fn play(&self) -> Result<()> {
         say!("Starting two sites, east and west, with one group of two volumes.");
         self.local.apply(&Object::parse_all(include_str!("bank.yaml"))?).await?;
@@ -74,7 +78,7 @@ impl Demo {
         say!("   An application writes to both volumes in turn, and flushes each write: {rate} in a second.");
         for site in ["west", "east"] {
             writer.take_longest();
-            let swap = swap::commit(&self.local, BANK, site, false, &self.patience).await?;
+            let swap = self.swap(site, false).await?;
             writer.run_for(BEAT / 2).await?;
             let (pause, longest) = (swap.pause_millis, writer.take_longest().as_millis());
             say!(
@@ -102,7 +106,7 @@ impl Demo {
         say!("   Killed east. After {AFTER} the plan failed over by itself, and the binder replayed what west lacked.");
         say!("   The application's slowest write took {} ms.", writer.take_longest().as_millis());
         self.bring_back("east").await?;
-        let pause = swap::commit(&self.local, BANK, "east", false, &self.patience).await?.pause_millis;
+        let pause = self.swap("east", false).await?.pause_millis;
         say!("   Failed back to east with a planned swap: the pause was {pause} ms.");
         self.check(writer).await
     }
@@ -120,7 +124,7 @@ impl Demo {
         // Its connection has just been broken on purpose.
         let (flushed, _) = writer.stop();
         self.local.call(Request::CutLink(false)).await?;
-        swap::commit(&self.local, BANK, "west", true, &self.patience).await?;
+        self.swap("west", true).await?;
         say!("   Cut the link, killed east and the binder after write {flushed}, and failed over to west.");
         let held = read_back(&self.local.dir).await?;
         say!("   West holds exactly writes 1 to {held}, across both volumes, and nothing after them.");

@@ -3,8 +3,7 @@
 use crate::decide::structure::Watched;
 use crate::{Key, StructureSurroundings};
 use gemel_crds::DuplexedStructure;
-use gemel_duplex::Control;
-use gemel_net::{Error, Tls};
+use gemel_net::{Error, FacilityPurpose, Line, Tls};
 use gemel_structure::{Orders, Record, Report, Reports, Request, State};
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
@@ -80,7 +79,7 @@ impl Facilities {
     pub fn connect(&mut self, key: &Key, around: &StructureSurroundings, tls: &Tls, answers: &mpsc::Sender<Answer>) {
         for (site, address) in &around.addresses {
             self.callers.entry(site.clone()).or_insert_with(|| {
-                let control = Control::new(tls.clone(), &key.namespace, &key.name, address);
+                let control = Line::new(tls.clone(), &key.namespace, &key.name, address, FacilityPurpose::Control);
                 let (mut task, started) = (JoinSet::new(), Instant::now());
                 let callee = (key.clone(), site.clone());
                 task.spawn(keep_calling(callee, started, control, self.orders.subscribe(), answers.clone()));
@@ -125,7 +124,7 @@ fn is_broken(report: &Report) -> bool {
 async fn keep_calling(
     (key, site): (Key, String),
     started: Instant,
-    mut control: Control,
+    mut control: Line<FacilityPurpose>,
     mut orders: watch::Receiver<Option<Orders>>,
     answers: mpsc::Sender<Answer>,
 ) {

@@ -8,7 +8,7 @@ use crate::decide::{self, Now};
 use crate::{Driver, Key};
 use gemel_control::shadow::{Orders, Report};
 use gemel_crds::VolumePair;
-use gemel_shadow::Control;
+use gemel_net::{Line, Purpose};
 use kube::ResourceExt;
 use std::{collections::BTreeMap, time::Duration};
 use tokio::sync::{mpsc, watch};
@@ -118,7 +118,13 @@ impl<D: Driver> Namespace<D> {
                 let caller = known.caller.get_or_insert_with(|| {
                     *callers += 1;
                     let (orders, serial, mut task) = (watch::Sender::new(None), *callers, JoinSet::new());
-                    let control = Control::new(self.tls.clone(), &self.name, &name, address);
+                    let control = Line::new(
+                        self.tls.clone(),
+                        &self.name,
+                        &gemel_shadow::identity(&name),
+                        address,
+                        Purpose::Control,
+                    );
                     task.spawn(keep_calling(name.clone(), serial, control, orders.subscribe(), sender.clone()));
                     Caller { address: address.clone(), serial, orders, called: false, report: None, _task: task }
                 });
@@ -140,13 +146,13 @@ impl<D: Driver> Namespace<D> {
 async fn keep_calling(
     shadow: String,
     serial: u64,
-    mut control: Control,
+    mut control: Line<Purpose>,
     mut orders: watch::Receiver<Option<Orders>>,
     answers: mpsc::Sender<Answer>,
 ) {
     loop {
         let sent = orders.borrow_and_update().clone();
-        let report = timeout(CALL_TIMEOUT, control.call(sent.as_ref())).await.ok().and_then(Result::ok);
+        let report = timeout(CALL_TIMEOUT, control.call(&sent)).await.ok().and_then(Result::ok);
         if answers.send(Answer { shadow: shadow.clone(), serial, report }).await.is_err() {
             return;
         }

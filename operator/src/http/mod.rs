@@ -2,6 +2,7 @@
 
 mod metrics;
 pub mod page;
+mod server;
 mod snapshot;
 
 pub use snapshot::Snapshot;
@@ -12,7 +13,7 @@ use axum::http::{StatusCode, header::CONTENT_TYPE};
 use axum::response::IntoResponse;
 use axum::{Router, routing::get};
 use gemel_crds::Loss;
-use std::sync::Arc;
+use std::{convert::Infallible, sync::Arc};
 use tokio::net::TcpListener;
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -29,13 +30,13 @@ pub trait Source: Send + Sync + 'static {
 }
 
 /// Serves `/healthz`, `/readyz` and `/metrics`.
-pub async fn serve<S: Source>(listener: TcpListener, source: Arc<S>) -> std::io::Result<()> {
+pub async fn serve<S: Source>(listener: TcpListener, source: Arc<S>) -> Infallible {
     // Liveness does not rest on the API server: a restart would only lose the caches.
     let routes = Router::new()
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(ready::<S>))
         .route("/metrics", get(metrics::<S>));
-    axum::serve(listener, routes.with_state(source)).await
+    server::run(listener, routes.with_state(source)).await
 }
 
 async fn ready<S: Source>(State(source): State<Arc<S>>) -> impl IntoResponse {
@@ -71,10 +72,14 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_replica_that_is_starting_is_alive_but_not_ready() {
+    async fn a_replica_that_is_starting_is_alive_but_not_ready_however_many_callers_stall() {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
         tokio::spawn(serve(listener, Arc::new(Starting)));
+        let mut stalled = Vec::new();
+        for _ in 0..2 * server::MAX_CONNECTIONS {
+            stalled.push(tokio::net::TcpStream::connect(address).await.unwrap());
+        }
         for (path, status, body) in
             [("healthz", 200, "ok"), ("readyz", 503, "listed"), ("metrics", 200, "gemel_leader 0")]
         {
@@ -83,5 +88,9 @@ mod tests {
             stream.read_to_string(&mut answer).await.unwrap();
             assert!(answer.starts_with(&format!("HTTP/1.0 {status}")) && answer.contains(body), "{answer}");
         }
+        // They were accepted before those requests, and the older half has been closed.
+        tokio::task::yield_now().await;
+        let closed = |stream: &&tokio::net::TcpStream| matches!(stream.try_read(&mut [0]), Ok(0));
+        assert!(stalled.iter().take_while(closed).count() >= server::MAX_CONNECTIONS);
     }
 }

@@ -204,7 +204,7 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
     watches.spawn(async move { follower.follow().await });
     let outcome = tokio::select! {
         outcome = compete => outcome,
-        outcome = http::serve(listener, source.clone()) => outcome.map_err(|cause| Error::Listen { address, cause }),
+        never = http::serve(listener, source.clone()) => match never {},
         never = serve_page(source) => match never {},
         _ = watches.join_next() => Err(Error::Stopped("a watch")),
         () = stop => Ok(()),
@@ -218,8 +218,9 @@ pub async fn run(config: Config, stop: impl Future<Output = ()>) -> Result<(), E
 /// The operator can do without its page, so a port that is taken does not stop it.
 async fn serve_page(source: Arc<Source>) -> Infallible {
     let address = SocketAddr::from((Ipv4Addr::LOCALHOST, http::page::PORT));
-    if let Err(cause) = async { http::page::serve(tokio::net::TcpListener::bind(address).await?, source).await }.await {
-        tracing::warn!("{}", Error::Listen { address, cause });
+    match tokio::net::TcpListener::bind(address).await {
+        Ok(listener) => return http::page::serve(listener, source).await,
+        Err(cause) => tracing::warn!("{}", Error::Listen { address, cause }),
     }
     std::future::pending().await
 }

@@ -60,7 +60,7 @@ pub async fn supervise(dir: Dir, stop: impl Future<Output = ()>) -> Result<(), E
     supervisor.rewire(Signal::TERM).await?;
     supervisor.tell(Change::Listed).await;
     let page = page::serve(Dir::listen(&supervisor.dir.page_socket())?, supervisor.store.clone());
-    tasks.spawn(async { drop(page.await) });
+    tasks.spawn(async { match page.await {} });
     tasks.spawn(listen(Dir::listen(&supervisor.dir.socket(SUPERVISOR))?, supervisor.store.clone(), commands));
 
     let mut tick = tokio::time::interval(TICK);

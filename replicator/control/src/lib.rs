@@ -16,6 +16,7 @@ mod growth;
 mod ids;
 mod lease;
 mod loss;
+mod names;
 mod orders;
 mod per_pair;
 mod protection;
@@ -30,6 +31,7 @@ pub use growth::{Cramped, Room, may_grow};
 pub use ids::{Epoch, Generation, LogName, Ticket};
 pub use lease::{Arrival, Lease, Stamp, Watch};
 pub use loss::{LossReport, LossSummary, LostWrite};
+pub use names::{is_label, is_subdomain};
 pub use orders::{
     ErrorLevel, MAX_PAIRS, Mode, Orders, Request, Response, SecondaryLoss, Settings, Suspend, Verify, VolumeOrder,
     WhenFull,

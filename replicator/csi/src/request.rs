@@ -1,6 +1,7 @@
 //! Checks what the kubelet sends, before any of it reaches a path, a command or a mount.
 
 use crate::{Error, filesystem::Filesystem, group::Access, grpc::messages::VolumeCapability};
+use gemel_control::is_label;
 use serde::{Deserialize, Serialize};
 use std::{
     collections::HashMap,
@@ -52,11 +53,6 @@ impl fmt::Display for VolumeId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}/{}/{}/{}", self.namespace, self.group, self.pair, self.uid)
     }
-}
-
-fn is_label(text: &str) -> bool {
-    let allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'-';
-    (1..=63).contains(&text.len()) && text.bytes().all(allowed) && !text.starts_with('-') && !text.ends_with('-')
 }
 
 /// How a volume is to be staged.

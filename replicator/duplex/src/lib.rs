@@ -10,7 +10,6 @@
 //! `Hub` add the rest. None of the three has sockets, files or a clock: `server` and `connector` give them those.
 
 mod connector;
-mod control;
 mod entry;
 mod facility;
 mod instance;
@@ -24,7 +23,6 @@ pub mod signals;
 mod simulation;
 
 pub use connector::{Client, Structure};
-pub use control::Control;
 pub use messages::{Invalidation, Tracking};
 pub use server::run_facility;
 

@@ -1,7 +1,7 @@
 //! Control connections: the operator's calls, and the replicator's answers.
 
 use crate::abridge::Said;
-use crate::{Connection, Error, Purpose, Tls, connect};
+use crate::{Connection, Error, Line, Purpose, Tls};
 use gemel_control::{Request, Response};
 
 /// Either end of one. It must be dropped after a call that has failed or was cancelled.
@@ -32,17 +32,14 @@ impl ControlConnection {
 
 /// Calls one replicator, over a connection that is made on demand and then kept.
 pub struct Control {
-    tls: Tls,
-    namespace: String,
-    group: String,
-    address: String,
+    line: Line<Purpose>,
     idle: Option<ControlConnection>,
 }
 
 impl Control {
     /// `tls` holds the operator's certificate, and `address` is `host:port`.
-    pub fn new(tls: Tls, namespace: impl Into<String>, group: impl Into<String>, address: impl Into<String>) -> Self {
-        Self { tls, namespace: namespace.into(), group: group.into(), address: address.into(), idle: None }
+    pub fn new(tls: Tls, namespace: &str, group: &str, address: &str) -> Self {
+        Self { line: Line::new(tls, namespace, group, address, Purpose::Control), idle: None }
     }
 
     /// Makes one call. A call that is cancelled takes its connection with it, so no later one reads its answer.
@@ -53,7 +50,7 @@ impl Control {
         {
             return Ok(response);
         }
-        let fresh = connect(&self.tls, &self.namespace, &self.group, &self.address, Purpose::Control).await?;
+        let fresh = self.line.dial().await?;
         self.exchange(ControlConnection::new(fresh), request).await
     }
 

@@ -1,46 +1,15 @@
 //! The operator's calls: orders one way, and a report the other.
 
-use crate::identity;
 use crate::site::Site;
 use futures::{StreamExt, stream::FuturesUnordered};
 use gemel_control::shadow::{Orders, Report};
-use gemel_net::{Connection, Error, Purpose, Tls};
+use gemel_net::{Connection, Error};
 use std::time::Duration;
 use tokio::sync::{mpsc, watch};
 use tokio::time::timeout;
 
 /// An operator that has been silent for this long is gone.
 const IDLE: Duration = Duration::from_secs(120);
-
-/// Calls one shadow, over a connection that is made on demand and then kept.
-pub struct Control {
-    tls: Tls,
-    namespace: String,
-    group: String,
-    address: String,
-    idle: Option<Connection>,
-}
-
-impl Control {
-    /// `tls` holds the operator's certificate, and `address` is `host:port`.
-    pub fn new(tls: Tls, namespace: &str, shadow: &str, address: &str) -> Self {
-        Self { tls, namespace: namespace.into(), group: identity(shadow), address: address.into(), idle: None }
-    }
-
-    /// A call that fails or is cancelled takes its connection with it.
-    pub async fn call(&mut self, orders: Option<&Orders>) -> Result<Report, Error> {
-        let mut connection = match self.idle.take() {
-            Some(kept) => kept,
-            None => {
-                gemel_net::connect(&self.tls, &self.namespace, &self.group, &self.address, Purpose::Control).await?
-            }
-        };
-        connection.send(&orders).await?;
-        let report = connection.receive().await?;
-        self.idle = Some(connection);
-        Ok(report)
-    }
-}
 
 pub async fn answer(
     mut connections: mpsc::Receiver<Connection>,

@@ -18,7 +18,6 @@ mod site;
 mod worker;
 
 pub use config::{Config, JOURNAL_BYTES, Source, identity};
-pub use control::Control;
 pub use gemel_mirror::Error;
 
 use gemel_control::shadow::Report;

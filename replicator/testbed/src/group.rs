@@ -66,7 +66,7 @@ impl Group {
             state: Arc::new(Mutex::new(State { volumes, ..State::default() })),
         };
         let tls = Tls::new(&group.authority.issue(&Identity::Operator).unwrap()).unwrap();
-        let controls = addresses.map(|address| Control::new(tls.clone(), NAMESPACE, GROUP, address.to_string()));
+        let controls = addresses.map(|address| Control::new(tls.clone(), NAMESPACE, GROUP, &address.to_string()));
         group.runtime.spawn(direct(controls, group.state.clone()));
         group.start_site(EAST);
         group.start_site(WEST);

@@ -15,7 +15,7 @@ use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::{Router, routing::get, serve::Listener};
 use serde_json::{Value, json};
-use std::{fmt::Debug, sync::Arc};
+use std::{convert::Infallible, sync::Arc};
 
 /// On the loopback of the operator's pod.
 pub const PORT: u16 = 8081;
@@ -52,12 +52,12 @@ const HEADERS: [(HeaderName, &str); 5] = [
 ];
 
 /// Serves the page at `/`, and what it asks for at `/state` and `/loss/NAMESPACE/PLAN`.
-pub async fn serve<S: Source>(listener: impl Listener<Addr: Debug>, source: Arc<S>) -> std::io::Result<()> {
+pub async fn serve<S: Source>(listener: impl Listener, source: Arc<S>) -> Infallible {
     let mut routes = Router::new().route("/state", get(state::<S>)).route("/loss/{namespace}/{plan}", get(loss::<S>));
     for (path, type_, text) in ASSETS {
         routes = routes.route(path, get(([(CONTENT_TYPE, type_)], text)));
     }
-    axum::serve(listener, routes.layer(middleware::from_fn(guard)).with_state(source)).await
+    super::server::run(listener, routes.layer(middleware::from_fn(guard)).with_state(source)).await
 }
 
 async fn guard(request: Request, next: Next) -> Response {
