@@ -2,6 +2,7 @@
 
 use crate::{Error, filesystem::Filesystem, group::Access, grpc::messages::VolumeCapability};
 use gemel_control::is_label;
+use gemel_net::Pem;
 use serde::{Deserialize, Serialize};
 use std::{
     collections::HashMap,
@@ -103,7 +104,8 @@ fn access(attributes: &HashMap<String, String>, secrets: &HashMap<String, String
         let missing = || format!("its Secret has no {key}; the PersistentVolume must name the group's binder Secret");
         secrets.get(key).cloned().ok_or_else(|| Error::Invalid(missing()))
     };
-    let access = Access { addresses, ca: secret("ca.crt")?, cert: secret("tls.crt")?, key: secret("tls.key")? };
+    let [ca, cert, key] = Pem::OWN.map(secret);
+    let access = Access { addresses, ca: ca?, cert: cert?, key: key? };
     access.tls()?;
     Ok(access)
 }

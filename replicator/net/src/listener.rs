@@ -7,6 +7,10 @@ use tokio::task::{AbortHandle, JoinSet};
 
 /// One more caller takes the place of the one who has been shaking hands the longest.
 pub const MAX_HANDSHAKES: usize = 512;
+/// A server that has admitted this many leaves further callers in the backlog.
+pub const MAX_CONNECTIONS: usize = 4096;
+/// An operator or a shadow that has made no call for this long is gone.
+pub const CALLER_IDLE: Duration = Duration::from_secs(120);
 const RETRY: Duration = Duration::from_millis(100);
 
 /// The port of a replicator or a facility.

@@ -11,7 +11,7 @@ const AHEAD_BYTES: usize = 128 << 10;
 
 /// Reads ahead of rustls, which by itself makes a system call for every 4 KiB.
 ///
-/// Unlike a `BufReader`'s, its buffer is never cleared, so it takes only as much memory as has arrived at once.
+/// Unlike a `BufReader`'s, its buffer is never zeroed, so it takes only as much memory as has arrived at once.
 pub(crate) struct Socket {
     stream: TcpStream,
     ahead: BytesMut,

@@ -3,13 +3,9 @@
 use crate::site::Site;
 use futures::{StreamExt, stream::FuturesUnordered};
 use gemel_control::shadow::{Orders, Report};
-use gemel_net::{Connection, Error};
-use std::time::Duration;
+use gemel_net::{CALLER_IDLE, Connection, Error};
 use tokio::sync::{mpsc, watch};
 use tokio::time::timeout;
-
-/// An operator that has been silent for this long is gone.
-const IDLE: Duration = Duration::from_secs(120);
 
 pub async fn answer(
     mut connections: mpsc::Receiver<Connection>,
@@ -20,7 +16,7 @@ pub async fn answer(
 ) {
     let converse = async |mut connection: Connection| -> Result<(), Error> {
         loop {
-            let new: Option<Orders> = timeout(IDLE, connection.receive()).await.map_err(|_| Error::Silent)??;
+            let new: Option<Orders> = timeout(CALLER_IDLE, connection.receive()).await.map_err(|_| Error::Silent)??;
             if let Some(new) = new.filter(|new| new.uid == uid) {
                 offer(orders, new);
             }

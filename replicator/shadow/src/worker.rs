@@ -24,6 +24,8 @@ const RETRY: Duration = Duration::from_millis(250);
 const REST: Duration = Duration::from_secs(10);
 /// A binder waits for ever for a replicator that is gone.
 const STEP_LIMIT: Duration = Duration::from_secs(60);
+/// The reason while a split waits for its source or its set.
+const WAITING: &str = "SplitWaits";
 
 /// What is known of how the shadow differs from its source.
 #[derive(Default)]
@@ -331,9 +333,6 @@ impl Worker {
         Ok(REST)
     }
 }
-
-/// The reason while a split waits for its source or its set.
-const WAITING: &str = "SplitWaits";
 
 /// How much to copy in one step.
 fn portion(orders: &Orders) -> u64 {

@@ -74,7 +74,7 @@ impl Group {
         group
     }
 
-    pub fn start_site(&mut self, site: &str) {
+    fn start_site(&mut self, site: &str) {
         let index = usize::from(site == WEST);
         let (journal, images) = (self.dir.join(site).join("journal"), self.dir.join(site).join("volumes"));
         [&journal, &images].into_iter().try_for_each(fs::create_dir_all).unwrap();

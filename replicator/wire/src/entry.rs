@@ -202,7 +202,8 @@ impl Op {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
     pub position: Position,
-    /// Since the Unix epoch, on the active site's clock. For people; nothing is decided by it.
+    /// Since the Unix epoch, on the active site's clock. It orders nothing, but lag and the bound on an
+    /// automatic failover's loss are reckoned from it.
     pub time_micros: u64,
     pub op: Op,
 }

@@ -153,7 +153,7 @@ pub struct Progress {
     pub safe: u64,
     /// The last milestone that is committed.
     pub milestone: Position,
-    /// Writes are held for a swap, or until a new term is committed.
+    /// Writes are held: for a swap or a stop, for want of a lease, or until a new term is committed.
     pub holding: bool,
 }
 wire_struct!(Progress { committed, safe, milestone, holding });

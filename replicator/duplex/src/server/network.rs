@@ -2,20 +2,14 @@
 
 use super::Event;
 use crate::link::link;
-use gemel_net::{Connection, FacilityPurpose, Listener, Tls};
+use gemel_net::{CALLER_IDLE, Connection, FacilityPurpose, Listener, MAX_CONNECTIONS, Tls};
 use gemel_structure::FacilityConfig;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::{sync::Arc, time::Duration};
 use tokio::net::TcpListener;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
-
-/// Further callers wait in the listener's backlog.
-const MAX_CONNECTIONS: usize = 4096;
-const REDIAL: Duration = Duration::from_millis(100);
-/// An operator that has been silent for this long is gone.
-const CONTROL_IDLE: Duration = Duration::from_secs(120);
+use tokio::time::timeout;
 
 pub struct Network {
     pub config: FacilityConfig,
@@ -48,7 +42,7 @@ impl Network {
 
     async fn control(&self, mut connection: Connection) -> Option<()> {
         loop {
-            let request = timeout(CONTROL_IDLE, connection.receive()).await.ok()?.ok()?;
+            let request = timeout(CALLER_IDLE, connection.receive()).await.ok()?.ok()?;
             let (reply, report) = oneshot::channel();
             self.events.send(Event::Call(request, reply)).await.ok()?;
             connection.send(&report.await.ok()?).await.ok()?;
@@ -57,21 +51,8 @@ impl Network {
 
     pub async fn dial(self: Arc<Self>) {
         let FacilityConfig { namespace, structure, peer_address, .. } = &self.config;
-        let mut last_error = String::new();
-        loop {
-            match gemel_net::connect(&self.tls, namespace, structure, peer_address, FacilityPurpose::Peer).await {
-                Ok(connection) => {
-                    last_error.clear();
-                    self.link(None, connection).await;
-                }
-                Err(error) if error.to_string() != last_error => {
-                    last_error = error.to_string();
-                    tracing::warn!("cannot reach the other site at {peer_address}: {error}");
-                }
-                Err(_) => {}
-            }
-            sleep(REDIAL).await;
-        }
+        let dial = || gemel_net::connect(&self.tls, namespace, structure, peer_address, FacilityPurpose::Peer);
+        gemel_net::keep_link(peer_address, dial, |connection| self.link(None, connection)).await;
     }
 
     async fn link(&self, connector: Option<u64>, connection: Connection) {

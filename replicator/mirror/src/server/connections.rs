@@ -4,23 +4,18 @@ use crate::server::{Event, causes::Causes};
 use crate::{Config, Input, SessionId};
 use futures::future::{select_all, try_join_all};
 use gemel_control::{Request, Response};
-use gemel_net::{Connection, ControlConnection, Error, Listener, Outbox, Purpose, Tls};
+use gemel_net::{CALLER_IDLE, Connection, ControlConnection, Error, Listener, MAX_CONNECTIONS, Outbox, Purpose, Tls};
 use gemel_wire::{DATA_LANES, PeerMessage, Wire};
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::{sync::Arc, time::Duration};
 use tokio::net::TcpListener;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
-/// Further callers wait in the listener's backlog.
-const MAX_CONNECTIONS: usize = 4096;
 /// More than the windows of the protocols allow to be waiting.
 const OUTBOX_MESSAGES: usize = 1 << 20;
-const REDIAL: Duration = Duration::from_millis(100);
-/// An operator or a shadow that has been silent for this long is gone.
-const CONTROL_IDLE: Duration = Duration::from_secs(120);
 
 pub struct Network {
     /// Where the operator's connections go, if they are a host's to answer.
@@ -75,14 +70,14 @@ impl Network {
             _ if self.unavailable.borrow().is_some() => {}
             Purpose::Feed => drop(self.feed(connection).await),
             Purpose::Session => self.session(session, connection).await,
-            Purpose::Failure => drop(timeout(CONTROL_IDLE, self.failure(connection)).await),
+            Purpose::Failure => drop(timeout(CALLER_IDLE, self.failure(connection)).await),
             Purpose::Peer { link, lane } => drop(lanes.send((link, lane, connection)).await),
         }
     }
 
     async fn control(&self, mut connection: ControlConnection) -> Result<(), Error> {
         loop {
-            let request = timeout(CONTROL_IDLE, connection.next_request()).await.map_err(|_| Error::Silent)??;
+            let request = timeout(CALLER_IDLE, connection.next_request()).await.map_err(|_| Error::Silent)??;
             connection.respond(self.call(request).await?).await?;
         }
     }
@@ -116,7 +111,7 @@ impl Network {
 
     async fn feed(&self, mut connection: Connection) -> Result<(), Error> {
         loop {
-            let question = timeout(CONTROL_IDLE, connection.receive_bytes()).await.map_err(|_| Error::Silent)??;
+            let question = timeout(CALLER_IDLE, connection.receive_bytes()).await.map_err(|_| Error::Silent)??;
             let (reply, answer) = oneshot::channel();
             self.send(Event::Feed(decode(question)?, reply)).await?;
             connection.send_bytes(&answer.await.map_err(|_| Error::Closed)?.encode()).await?;
@@ -135,24 +130,13 @@ impl Network {
     async fn dial(self: Arc<Self>) {
         let Config { namespace, group, peer_address, .. } = &self.config;
         let _ = self.unavailable.clone().wait_for(Option::is_none).await;
-        let mut last_error = String::new();
-        loop {
+        let dial = || async {
             let link = fastrand::u64(..);
-            let dial =
+            let lane =
                 |lane| gemel_net::connect(&self.tls, namespace, group, peer_address, Purpose::Peer { link, lane });
-            match try_join_all((0..=DATA_LANES).map(dial)).await {
-                Ok(lanes) => {
-                    last_error.clear();
-                    self.link(link, lanes).await;
-                }
-                Err(error) if error.to_string() != last_error => {
-                    last_error = error.to_string();
-                    tracing::warn!("cannot reach the other site at {peer_address}: {error}");
-                }
-                Err(_) => {}
-            }
-            sleep(REDIAL).await;
-        }
+            Ok((link, try_join_all((0..=DATA_LANES).map(lane)).await?))
+        };
+        gemel_net::keep_link(peer_address, dial, |(link, lanes)| self.link(link, lanes)).await;
     }
 
     /// Runs the lanes of one link until any of them fails.
