@@ -1,7 +1,7 @@
 //! Holds an object against its CRD's schema as the API server does, and says what may have been meant.
 
 use crate::units::{SPAN_PATTERN, UnitError};
-use crate::{KindName, definitions, schema::ROOT};
+use crate::{KindName, SCHEMA_POINTER, definitions};
 use kube::core::ObjectMeta;
 use schemars::generate::SchemaSettings;
 use serde_json::{Value, json};
@@ -14,7 +14,8 @@ static SCHEMAS: LazyLock<BTreeMap<KindName, Value>> = LazyLock::new(|| {
     let settings = SchemaSettings::openapi3().with(|settings| settings.inline_subschemas = true);
     let metadata = settings.into_generator().into_root_schema_for::<ObjectMeta>().to_value();
     let whole = |(kind, definition): (KindName, Value)| {
-        let (spec, text) = (definition.pointer(&format!("{ROOT}/properties/spec")), json!({ "type": "string" }));
+        let (spec, text) =
+            (definition.pointer(&format!("{SCHEMA_POINTER}/properties/spec")), json!({ "type": "string" }));
         let fields = json!({ "apiVersion": text, "kind": text, "metadata": metadata, "spec": spec, "status": {} });
         (kind, json!({ "type": "object", "properties": fields, "required": ["metadata", "spec"] }))
     };

@@ -39,7 +39,7 @@ pub use plan::{
     PlanStatus, Steps, StructureMember, SwapPlan, SwapRequest,
 };
 pub use rules::Invalid;
-pub use schema::{definitions, variants};
+pub use schema::{SCHEMA_POINTER, definitions, variants};
 pub use shadow::{RestorePhase, RestoreRequest, RestoreStatus, Shadow, ShadowStatus, SplitStatus};
 pub use source::Source;
 pub use structure::{

@@ -6,7 +6,7 @@ use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
 /// Where a definition has its schema, as a JSON pointer.
-pub(crate) const ROOT: &str = "/spec/versions/0/schema/openAPIV3Schema";
+pub const SCHEMA_POINTER: &str = "/spec/versions/0/schema/openAPIV3Schema";
 
 /// The API server has already checked the name as a DNS subdomain.
 const NAME: Rule = Rule {
@@ -24,7 +24,7 @@ pub fn definitions() -> [(KindName, Value); 4] {
     ]
     .map(|(kind, definition)| {
         let mut definition = json!(definition);
-        let root = definition.pointer_mut(ROOT).expect("kube derives a schema");
+        let root = definition.pointer_mut(SCHEMA_POINTER).expect("kube derives a schema");
         root["x-kubernetes-validations"] = match kind {
             KindName::VolumePair => json!([NAME.cel(), crate::pair::NO_SHRINKING.cel()]),
             _ => json!([NAME.cel()]),

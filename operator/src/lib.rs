@@ -15,7 +15,7 @@
 mod certificates;
 mod decide;
 mod driver;
-pub mod engine;
+mod engine;
 pub mod http;
 pub mod kube;
 pub mod local;

@@ -89,3 +89,9 @@ impl<'a> Seen<'a> {
         }
     }
 }
+
+/// The site of all the members, if each has one and it is the same.
+fn common_site<'a>(mut sites: impl Iterator<Item = Option<&'a String>>) -> Option<&'a String> {
+    let first = sites.next()??;
+    sites.all(|site| site == Some(first)).then_some(first)
+}

@@ -4,7 +4,7 @@ use super::conditions::{Verdict, condition, time, unprotected};
 use super::member::remember;
 use super::structure::{self, Watched};
 use super::swap::{self, Progress};
-use super::{Now, Seen, automatic, loss, upkeep};
+use super::{Now, Seen, automatic, common_site, loss, upkeep};
 use crate::Obstacle;
 use gemel_control::{Mark, Refusal, Unprotected};
 use gemel_crds::{
@@ -164,9 +164,8 @@ fn active_site(scope: &Scope) -> Option<String> {
     if scope.plan.spec.groups.is_empty() {
         return structure::plan::active_site(scope);
     }
-    let mut sites = scope.plan.spec.groups.iter().map(|name| Some(&scope.groups.get(&**name)?.record()?.active));
-    let first = sites.next()??;
-    sites.all(|site| site == Some(first)).then(|| first.clone())
+    let sites = scope.plan.spec.groups.iter().map(|name| Some(&scope.groups.get(&**name)?.record()?.active));
+    common_site(sites).cloned()
 }
 
 fn ready(scope: &Scope) -> Verdict {

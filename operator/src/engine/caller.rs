@@ -1,11 +1,12 @@
 //! Calling one replicator, again and again.
 
+use super::polling::{Reach, within};
 use crate::Key;
 use gemel_control::{Request, Response};
-use gemel_net::{Control, Error};
+use gemel_net::Control;
 use std::{ops::RangeInclusive, sync::Arc, time::Duration};
 use tokio::sync::{mpsc, watch};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
 /// A replicator answers within a second even if its disk does not.
 pub const CALL_TIMEOUT: Duration = Duration::from_secs(5);
@@ -40,20 +41,16 @@ pub async fn keep_calling(
     mut calls: watch::Receiver<Call>,
     heard: mpsc::Sender<Heard>,
 ) {
-    let (mut failing, mut asked_at) = (false, Instant::now());
+    let (mut reach, mut asked_at) = (Reach::new(format!("group {group}: site {site}")), Instant::now());
     loop {
         let call = calls.borrow_and_update().clone();
         let outcome = tokio::select! {
-            outcome = timeout(CALL_TIMEOUT, control.call(&call.request)) => outcome.unwrap_or(Err(Error::Silent)),
+            outcome = within(CALL_TIMEOUT, control.call(&call.request)) => outcome,
             // A new round should not wait for two timeouts of a site that is gone.
-            Ok(()) = async { calls.wait_for(|next| next.round != call.round).await.map(drop) }, if failing => continue,
+            Ok(()) = async { calls.wait_for(|next| next.round != call.round).await.map(drop) },
+                if reach.failing => continue,
         };
-        match &outcome {
-            Err(error) if !failing => tracing::info!("group {group}: site {site} does not answer: {error}"),
-            Ok(_) if failing => tracing::info!("group {group}: site {site} answers"),
-            _ => {}
-        }
-        failing = outcome.is_err();
+        reach.note(&outcome);
         let ended = Heard { group: group.name.clone(), site: site.clone(), round: call.round, answer: outcome.ok() };
         if heard.send(ended).await.is_err() {
             return;
@@ -66,7 +63,7 @@ pub async fn keep_calling(
         tokio::select! {
             biased;
             closed = async { superseded.await.is_err() } => if closed { return } else { asked_at = Instant::now() },
-            () = sleep(if call.eager && !failing { eager_poll } else { POLL }) => {}
+            () = sleep(if call.eager && !reach.failing { eager_poll } else { POLL }) => {}
         }
     }
 }

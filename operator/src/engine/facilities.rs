@@ -1,21 +1,22 @@
 //! Calling the two facilities of one structure, and what they have said.
 
+use super::polling::{Polling, Reach};
 use crate::decide::structure::Watched;
 use crate::{Key, StructureSurroundings};
 use gemel_crds::DuplexedStructure;
-use gemel_net::{Error, FacilityPurpose, Line, Tls};
+use gemel_net::{FacilityPurpose, Line, Tls};
 use gemel_structure::{Orders, Record, Report, Reports, Request, State};
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
-use tokio::time::{sleep, timeout};
 
 /// Clients stall from a break until the operator has heard of it.
 const POLL: Duration = Duration::from_millis(100);
 /// Long enough that a slow answer alone changes no status.
 const CALL_TIMEOUT: Duration = Duration::from_secs(3);
+const POLLING: Polling = Polling { rest: POLL, call_timeout: CALL_TIMEOUT };
 /// How long after the end of its last call the active site is waited for, once the standby has broken duplexing.
 const HANGING: Duration = Duration::from_millis(300);
 /// How long a facility has for its first answer. Two that start together then keep their roles.
@@ -81,8 +82,14 @@ impl Facilities {
             self.callers.entry(site.clone()).or_insert_with(|| {
                 let control = Line::new(tls.clone(), &key.namespace, &key.name, address, FacilityPurpose::Control);
                 let (mut task, started) = (JoinSet::new(), Instant::now());
-                let callee = (key.clone(), site.clone());
-                task.spawn(keep_calling(callee, started, control, self.orders.subscribe(), answers.clone()));
+                let mut reach = Reach::new(format!("structure {key}: site {site}"));
+                let (structure, site) = (key.name.clone(), site.clone());
+                let answer = move |outcome| {
+                    reach.note(&outcome);
+                    Answer { structure: structure.clone(), site: site.clone(), started, report: outcome.ok() }
+                };
+                let (orders, request) = (self.orders.subscribe(), |orders| Request { orders });
+                task.spawn(POLLING.run(control, orders, request, answers.clone(), answer));
                 Caller { address: address.clone(), started, ended: None, _task: task }
             });
         }
@@ -119,34 +126,6 @@ impl Facilities {
 
 fn is_broken(report: &Report) -> bool {
     matches!(report.state, State::Broken { .. })
-}
-
-async fn keep_calling(
-    (key, site): (Key, String),
-    started: Instant,
-    mut control: Line<FacilityPurpose>,
-    mut orders: watch::Receiver<Option<Orders>>,
-    answers: mpsc::Sender<Answer>,
-) {
-    let mut failing = false;
-    loop {
-        let request = Request { orders: orders.borrow_and_update().clone() };
-        let outcome = timeout(CALL_TIMEOUT, control.call(&request)).await.unwrap_or(Err(Error::Silent));
-        match &outcome {
-            Err(error) if !failing => tracing::info!("structure {key}: site {site} does not answer: {error}"),
-            Ok(_) if failing => tracing::info!("structure {key}: site {site} answers"),
-            _ => {}
-        }
-        failing = outcome.is_err();
-        let answer = Answer { structure: key.name.clone(), site: site.clone(), started, report: outcome.ok() };
-        if answers.send(answer).await.is_err() {
-            return;
-        }
-        tokio::select! {
-            () = sleep(POLL) => {}
-            changed = orders.changed() => if changed.is_err() { return },
-        }
-    }
 }
 
 #[cfg(test)]

@@ -1,6 +1,7 @@
 //! The engine's slow work: writes, and the fetching of loss reports. A job that fails waits before it says so.
 
 use super::caller::CALL_TIMEOUT;
+use super::polling::within;
 use crate::decide::{loss, member};
 use crate::{Driver, Event, Key, StoreError};
 use gemel_control::{Epoch, LossReport, Mark, Request, Response};
@@ -110,7 +111,7 @@ async fn fetch(site: &mut Control, epoch: Epoch, room: usize) -> Result<LossRepo
     let mut writes = Vec::new();
     loop {
         let request = Request::Loss { skip: writes.len() as u64 };
-        let answer = timeout(CALL_TIMEOUT, site.call(&request)).await.unwrap_or(Err(gemel_net::Error::Silent));
+        let answer = within(CALL_TIMEOUT, site.call(&request)).await;
         let mut page = match answer.map_err(|error| error.to_string())? {
             Response::Loss(Some(page)) if page.summary.epoch == epoch => page,
             _ => return Err(format!("the replicator has no report for epoch {epoch}")),

@@ -9,6 +9,7 @@ mod jobs;
 mod namespace;
 mod pace;
 mod pairs;
+mod polling;
 mod shadows;
 mod site;
 mod steps;

@@ -2,6 +2,7 @@
 
 use super::caller::CALL_TIMEOUT;
 use super::namespace::{Done, Namespace, Tracked};
+use super::polling::Polling;
 use super::{jobs, pace};
 use crate::decide::shadow::{Family, Watched};
 use crate::decide::{self, Now};
@@ -13,9 +14,8 @@ use kube::ResourceExt;
 use std::{collections::BTreeMap, time::Duration};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
-use tokio::time::timeout;
 
-const POLL: Duration = Duration::from_millis(200);
+const POLLING: Polling = Polling { rest: Duration::from_millis(200), call_timeout: CALL_TIMEOUT };
 
 /// How one call ended.
 pub struct Answer {
@@ -125,7 +125,10 @@ impl<D: Driver> Namespace<D> {
                         address,
                         Purpose::Control,
                     );
-                    task.spawn(keep_calling(name.clone(), serial, control, orders.subscribe(), sender.clone()));
+                    let shadow = name.clone();
+                    let answer =
+                        move |outcome: Result<_, _>| Answer { shadow: shadow.clone(), serial, report: outcome.ok() };
+                    task.spawn(POLLING.run(control, orders.subscribe(), |orders| orders, sender.clone(), answer));
                     Caller { address: address.clone(), serial, orders, called: false, report: None, _task: task }
                 });
                 caller.orders.send_if_modified(|sent| std::mem::replace(sent, orders.clone()) != orders);
@@ -139,25 +142,6 @@ impl<D: Driver> Namespace<D> {
                     Done::Shadow(Box::new((old, written)))
                 });
             }
-        }
-    }
-}
-
-async fn keep_calling(
-    shadow: String,
-    serial: u64,
-    mut control: Line<Purpose>,
-    mut orders: watch::Receiver<Option<Orders>>,
-    answers: mpsc::Sender<Answer>,
-) {
-    loop {
-        let sent = orders.borrow_and_update().clone();
-        let report = timeout(CALL_TIMEOUT, control.call(&sent)).await.ok().and_then(Result::ok);
-        if answers.send(Answer { shadow: shadow.clone(), serial, report }).await.is_err() {
-            return;
-        }
-        if let Ok(Err(_)) = timeout(POLL, orders.changed()).await {
-            return;
         }
     }
 }

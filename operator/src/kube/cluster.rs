@@ -20,7 +20,7 @@ use std::time::Duration;
 use tokio::sync::Notify;
 
 pub const CALL_TIMEOUT: Duration = Duration::from_secs(15);
-/// Over all namespaces. What a swap, a failover or a restart waits for is not limited.
+/// Over all namespaces. Nothing that a swap, a failover or a fence waits for is limited, and no write to a pod.
 const PAIR_STATUSES_PER_SECOND: u32 = 50;
 const STORAGE_WRITES_PER_SECOND: u32 = 100;
 

@@ -5,13 +5,12 @@
 use super::Error;
 use super::cluster::CALL_TIMEOUT;
 use super::driver::MANAGER;
+use gemel_crds::SCHEMA_POINTER;
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
 use kube::api::{ApiResource, DynamicObject, Patch, PatchParams};
 use kube::{Api, Client};
 use serde_json::Value;
 use std::time::Duration;
-
-const SCHEMA: &str = "/spec/versions/0/schema/openAPIV3Schema";
 
 /// Returns once every kind has all of its fields.
 pub async fn install(client: Client) {
@@ -29,7 +28,8 @@ pub async fn install(client: Client) {
 /// A CRD that has every field is left alone. It may be a later version's, whose operator is being rolled out.
 async fn update(api: &Api<DynamicObject>, name: &str, definition: &Value) -> Result<(), Error> {
     let stored = api.get_opt(name).await?;
-    let schemas = stored.as_ref().and_then(|stored| stored.data.pointer(SCHEMA)).zip(definition.pointer(SCHEMA));
+    let schemas =
+        stored.as_ref().and_then(|stored| stored.data.pointer(SCHEMA_POINTER)).zip(definition.pointer(SCHEMA_POINTER));
     if !schemas.is_some_and(|(stored, wanted)| covers(stored, wanted)) {
         api.patch(name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(definition)).await?;
         tracing::info!("brought the CRD {name} up to date");

@@ -6,7 +6,7 @@ use super::wiring::{CONNECTOR, Structure};
 use super::{Dir, Error, NAMESPACE, OPERATOR, Wiring, dir};
 use crate::{Obstacle, StructureSurroundings, password};
 use gemel_crds::{Auth, DuplexedStructure, Object, PASSWORD_KEY, ReclaimPolicy};
-use gemel_structure::{ConnectorConfig, FacilityConfig, Record};
+use gemel_structure::{ConnectorConfig, FacilityConfig};
 use kube::ResourceExt;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -132,10 +132,9 @@ pub fn clear_up(dir: &Dir, structure: &DuplexedStructure) -> Result<(), Error> {
     let Some(storage) = &structure.spec.storage else { return Ok(()) };
     for site in structure.spec.site_names() {
         let log = dir.structure_log(site, &structure.name_any());
-        let behind = |record: &Record| record.lost || (record.standby == site && record.standby_instance.is_none());
         if storage.reclaim_policy == ReclaimPolicy::Delete {
             dir::remove_folder(&log)?;
-        } else if structure.record().is_some_and(behind) && log.exists() {
+        } else if structure.record().is_some_and(|record| record.can_spare(site)) && log.exists() {
             // Only the record knows that this log must never lead, and the record is about to go.
             dir::move_folder(&log, &log.with_extension("behind"))?;
         }

@@ -130,6 +130,11 @@ impl Record {
         self.holder(&self.active, reports).or(self.holder(&self.standby, reports)).ok()
     }
 
+    /// Whether it counts on nothing that the site holds.
+    pub fn can_spare(&self, site: &str) -> bool {
+        self.lost || (self.standby == site && self.standby_instance.is_none())
+    }
+
     pub fn phase(&self, reports: Reports) -> Phase {
         let state = self.holder(&self.active, reports).map(|active| &active.state);
         match state {

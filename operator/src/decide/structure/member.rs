@@ -1,6 +1,7 @@
 //! A structure's part in a plan: take the mark, follow the decision, and between swaps stay with the groups.
 
 use super::Watched;
+use crate::decide::common_site;
 use crate::decide::member::{owns, remember};
 use crate::decide::plan::age;
 use gemel_control::Mark;
@@ -61,11 +62,9 @@ pub fn home<'a>(
     let site = |name| {
         let known = group(name)?.status.as_ref()?;
         let current = plan.last_swap().is_none_or(|last| known.recent_requests.contains(&last.id));
-        known.record.as_ref().filter(|record| current && record.swap.is_none()).map(|record| record.active.as_str())
+        known.record.as_ref().filter(|record| current && record.swap.is_none()).map(|record| &record.active)
     };
-    let mut sites = plan.spec.groups.iter().map(site);
-    let first = sites.next()??;
-    sites.all(|site| site == Some(first)).then_some(first)
+    common_site(plan.spec.groups.iter().map(site)).map(String::as_str)
 }
 
 /// The structure's mark, if none of `plans` knows it. They may only be out of date, so read the plan again to be sure.

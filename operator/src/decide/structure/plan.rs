@@ -5,6 +5,7 @@
 
 use super::{Watched, member};
 use crate::Obstacle;
+use crate::decide::common_site;
 use crate::decide::member::owns;
 use crate::decide::plan::{Hindrance, Scope, lasting};
 use gemel_crds::{Attempt, Blocker, Kind, StructureMember, SwapRequest};
@@ -14,9 +15,8 @@ use kube::ResourceExt;
 /// The site of all the structures, if they share one.
 pub fn active_site(scope: &Scope) -> Option<String> {
     let names = scope.plan.spec.structures.iter();
-    let mut sites = names.map(|name| Some(&scope.structures.get(&**name)?.record()?.active));
-    let first = sites.next()??;
-    sites.all(|site| site == Some(first)).then(|| first.clone())
+    let sites = names.map(|name| Some(&scope.structures.get(&**name)?.record()?.active));
+    common_site(sites).cloned()
 }
 
 fn own<'a>(scope: &Scope<'a>, name: &String) -> Result<(Watched<'a>, &'a Record), Hindrance> {

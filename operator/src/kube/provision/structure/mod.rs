@@ -79,8 +79,7 @@ impl View<'_> {
 
     /// Whether the record counts on nothing that the site holds.
     fn is_spare(&self, site: &str) -> bool {
-        let record = self.structure.record();
-        record.is_none_or(|record| record.lost || (record.standby == site && record.standby_instance.is_none()))
+        self.structure.record().is_none_or(|record| record.can_spare(site))
     }
 
     fn deletions<K: Written>(&self, objects: &Named<K>) -> Vec<Step> {

@@ -17,8 +17,7 @@ const CLIENT_TLS: &str = "/client-tls";
 
 fn facility_address(view: &View, site: &str) -> String {
     let scope = &view.scope;
-    let service = names::facility(scope.name, site);
-    format!("{service}.{}.{}:{}", scope.namespace, scope.template.service_domain, names::PORT)
+    names::service_address(&scope.template.service_domain, scope.namespace, &names::facility(scope.name, site))
 }
 
 /// A volume of a Secret, and its mount.
