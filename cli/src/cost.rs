@@ -1,6 +1,6 @@
 //! What a destructive step would cost, as the statuses have it. No lines mean that it destroys nothing.
 
-use crate::table::size;
+use crate::{drill::is_split, table::size};
 use gemel_crds::{ConsistencyGroup, DuplexedStructure, Kind, Mode, READY, ReclaimPolicy, SwapPlan, Truth, VolumePair};
 use kube::ResourceExt;
 
@@ -76,8 +76,7 @@ pub fn repair(group: &ConsistencyGroup) -> Vec<String> {
 
 /// Of deleting `shadows`, or of having them follow their sources again.
 pub fn end_drill(shadows: &[VolumePair], delete: bool) -> Vec<String> {
-    let is_split = |pair: &&VolumePair| pair.shadow_status().is_some_and(|status| status.split.is_some());
-    let names: Vec<_> = shadows.iter().filter(is_split).map(ResourceExt::name_any).collect();
+    let names: Vec<_> = shadows.iter().filter(|shadow| is_split(shadow)).map(ResourceExt::name_any).collect();
     let fate = if delete { "deleted" } else { "overwritten" };
     let line = format!(
         "{} will be {fate}, with all that was written since the split; no restore can use it",

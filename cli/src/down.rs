@@ -10,8 +10,6 @@ use serde_json::json;
 use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
 
-/// Reasons for not being Protected under which the standby is being sent what it lacks.
-const UNDER_WAY: [&str; 4] = ["Copying", "Resyncing", "CatchingUp", "Lagging"];
 /// Reasons under which waiting changes nothing.
 const SETTLED: [&str; 3] = ["SiteDown", "CopiesDiffer", "PairNotJoined"];
 /// How long any other reason may last, as it does while a replicator restarts.
@@ -42,14 +40,14 @@ pub async fn run(path: &Path, timeout: &Span, consent: Consent) -> Result<()> {
 /// Waits for the standbys that can catch up, and returns a line for each that has not.
 async fn catch_up(local: &Local, timeout: Duration) -> Result<Vec<String>> {
     let (began, asked_at) = (Instant::now(), SystemTime::now());
-    let cut = local.extras().await?["link"]["cut"] == true;
+    let cut = local.extras().await?.get("link").is_some_and(|link| link["cut"] == true);
     let mut moved = began;
     loop {
         let (mut warnings, mut hopeful) = (Vec::new(), false);
         for group in local.all::<ConsistencyGroup>().await? {
             let Some((reason, message)) = shortfall(&group, asked_at) else { continue };
             if !cut && group.spec.suspend.is_none() && !SETTLED.contains(&reason) {
-                moved = if UNDER_WAY.contains(&reason) { Instant::now() } else { moved };
+                moved = if steps::COPYING.contains(&reason) { Instant::now() } else { moved };
                 hopeful = true;
             }
             warnings.push(format!("the two sites' images of group {} may differ: {message}", group.name_any()));

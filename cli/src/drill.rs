@@ -25,6 +25,10 @@ const LASTING: &[&str] = &[
     "SiteDown",
 ];
 
+pub fn is_split(shadow: &VolumePair) -> bool {
+    shadow.shadow_status().is_some_and(|status| status.split.is_some())
+}
+
 /// The shadows of the group that name this set.
 pub async fn members(backend: &impl Backend, group: &str, set: &str) -> Result<Vec<VolumePair>> {
     let mut pairs = backend.all::<VolumePair>().await?;
@@ -96,7 +100,6 @@ async fn split(backend: &impl Backend, drill: &Drill, existing: Vec<VolumePair>)
     let shadow_of = |source: &VolumePair| {
         existing.iter().find(|it| it.spec.shadow.as_ref().is_some_and(|shadow| shadow.of == source.name_any()))
     };
-    let is_split = |pair: &VolumePair| pair.shadow_status().is_some_and(|status| status.split.is_some());
     let serial = |source| Some(&shadow_of(source)?.shadow_status()?.split.as_ref()?.serial);
     ensure!(
         !existing.iter().any(is_split) || sources.iter().all(|source| serial(source) == serial(&sources[0])),

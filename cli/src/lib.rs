@@ -1,8 +1,8 @@
 //! The `gemel` binary: the commands that people type, and the roles that Gemel's own processes play.
 //!
 //! ```text
-//!   args ─┬─ status, get, wait, swap, suspend, resume, verify, lost ── Backend ─┬─ cluster (kubeconfig)
-//!         ├─ doctor, protect ───────────────────────────────────────────────────┤
+//!   args ─┬─ status, get, wait, swap, drill and others on objects ──── Backend ─┬─ cluster (kubeconfig)
+//!         ├─ doctor, protect, dashboard ────────────────────────────────────────┤
 //!         ├─ up, down, apply, delete, site, link, demo ─────────────────────────┴─ local (supervisor)
 //!         └─ roles
 //! ```

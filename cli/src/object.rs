@@ -2,6 +2,8 @@
 
 use serde_json::Value;
 
+pub const NOT_YET_SEEN: &str = "the operator has not looked at it yet";
+
 /// Empty if it is no string.
 pub fn text(value: &Value) -> &str {
     value.as_str().unwrap_or_default()
@@ -34,6 +36,6 @@ pub fn holds(object: &Value, name: &str) -> bool {
 pub fn state(object: &Value, name: &str) -> String {
     match condition(object, name)["message"].as_str() {
         Some(message) if is_current(object) => message.into(),
-        _ => "the operator has not looked at it yet".into(),
+        _ => NOT_YET_SEEN.into(),
     }
 }

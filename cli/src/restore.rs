@@ -39,7 +39,7 @@ pub async fn run(
     let id = format!("{}{:016x}", RestoreRequest::GENERATED, fastrand::u64(..));
     let request = RestoreRequest { id: id.clone(), shadows: shadows.iter().map(ResourceExt::name_any).collect() };
     backend.patch_spec(KindName::ConsistencyGroup, &group, json!({ "restore": request })).await?;
-    let mut state = "the operator has not looked at it yet".to_owned();
+    let mut state = object::NOT_YET_SEEN.to_owned();
     let ended = backend.follow(&group, timeout.duration(), |now: ConsistencyGroup| {
         let Some(told) = now.status.and_then(|status| status.restore).filter(|told| told.id == id) else {
             ensure!(now.spec.restore.as_ref() == Some(&request), "another request has replaced this one");

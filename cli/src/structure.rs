@@ -1,9 +1,8 @@
-//! `gemel password`, `gemel acknowledge-loss`, and what other commands say of structures.
+//! `gemel password` and `gemel acknowledge-loss`.
 
 use crate::{backend::Backend, consent::Consent, cost, exit::Exit, output};
 use anyhow::{Context, Result, bail, ensure};
-use gemel_crds::{Auth, DuplexedStructure, Kind, KindName, PASSWORD_KEY, READY, Span, SwapPlan};
-use kube::ResourceExt;
+use gemel_crds::{Auth, DuplexedStructure, Kind, KindName, PASSWORD_KEY, READY, Span};
 use serde_json::json;
 use std::io::IsTerminal;
 
@@ -53,31 +52,4 @@ pub async fn acknowledge_loss(
         false => say!("structure {name} goes on empty at site {}", after.active),
     }
     output::report(&json!({ "structure": name, "activeSite": after.active, "dataKept": is_kept }))
-}
-
-/// What the plan's structures would hold against a planned swap to `site`.
-pub async fn blockers(backend: &impl Backend, plan: &SwapPlan, site: &str) -> Result<Vec<String>> {
-    let mut lines = Vec::new();
-    // A structure of another plan refuses the swap wherever it is.
-    let taken = plan.condition(READY).is_some_and(|ready| ready.reason == "StructureTaken");
-    for name in &plan.spec.structures {
-        let structure = backend.get(KindName::DuplexedStructure, name).await?;
-        let structure = structure.and_then(|object| serde_json::from_value::<DuplexedStructure>(object).ok());
-        let blocker = plan.status.iter().flat_map(|status| &status.blockers).find(|it| it.structure == *name);
-        lines.extend(match structure {
-            Some(it) if !it.spec.site_names().contains(&site) => Some(format!("structure {name} has no site {site}")),
-            Some(it) if !taken && it.holds(READY) && it.record().is_some_and(|record| record.active == site) => None,
-            _ => blocker.map(|blocker| blocker.message.clone()),
-        });
-    }
-    Ok(lines)
-}
-
-/// How a client reaches a structure that is Ready.
-pub fn directions(structure: &DuplexedStructure) -> String {
-    let (name, spec) = (structure.name_any(), &structure.spec);
-    let endpoint = structure.status.as_ref().and_then(|status| status.endpoint.as_deref()).unwrap_or_default();
-    let scheme = if spec.tls.is_some() { "rediss" } else { "redis" };
-    let hint = if spec.auth == Auth::Password { format!("; `password {name}` prints its password") } else { "".into() };
-    format!("{scheme}://{endpoint} is structure {name}{hint}")
 }

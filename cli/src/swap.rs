@@ -2,10 +2,11 @@
 
 use crate::progress::{self, Step, steps};
 use crate::{args::Swap, backend::Backend, consent::Consent, cost, exit::Exit, live::Live};
-use crate::{output, structure, table::counted};
+use crate::{output, table::counted};
 use anyhow::{Context, Result, bail, ensure};
 use gemel_crds::{
-    ConsistencyGroup, GENERATED_ID_PREFIX, Kind, KindName, LastSwap, Mode, Outcome, READY, Span, SwapPlan, SwapRequest,
+    ConsistencyGroup, DuplexedStructure, GENERATED_ID_PREFIX, Kind, KindName, LastSwap, Mode, Outcome, READY, Span,
+    SwapPlan, SwapRequest,
 };
 use kube::ResourceExt;
 use serde_json::json;
@@ -67,7 +68,7 @@ async fn dry_run(backend: &impl Backend, plan: &SwapPlan, site: &str, allow_data
         leaves && !group.holds(READY) && plan.spec.groups.contains(&group.name_any())
     };
     if !groups.iter().any(fails_over) {
-        lines.extend(structure::blockers(backend, plan, site).await?);
+        lines.extend(structure_blockers(backend, plan, site).await?);
     }
     let costs = cost::swap(plan, &groups, site, allow_data_loss);
     output::report(&json!({ "blockers": lines, "costs": costs }))?;
@@ -76,6 +77,24 @@ async fn dry_run(backend: &impl Backend, plan: &SwapPlan, site: &str, allow_data
     Consent::Given.obtain(&costs)?;
     say!("nothing would block a swap to site {site} now");
     Ok(())
+}
+
+/// What the plan's structures would hold against a planned swap to `site`.
+async fn structure_blockers(backend: &impl Backend, plan: &SwapPlan, site: &str) -> Result<Vec<String>> {
+    let mut lines = Vec::new();
+    // A structure of another plan refuses the swap wherever it is.
+    let taken = plan.condition(READY).is_some_and(|ready| ready.reason == "StructureTaken");
+    for name in &plan.spec.structures {
+        let structure = backend.get(KindName::DuplexedStructure, name).await?;
+        let structure = structure.and_then(|object| serde_json::from_value::<DuplexedStructure>(object).ok());
+        let blocker = plan.status.iter().flat_map(|status| &status.blockers).find(|it| it.structure == *name);
+        lines.extend(match structure {
+            Some(it) if !it.spec.site_names().contains(&site) => Some(format!("structure {name} has no site {site}")),
+            Some(it) if !taken && it.holds(READY) && it.record().is_some_and(|record| record.active == site) => None,
+            _ => blocker.map(|blocker| blocker.message.clone()),
+        });
+    }
+    Ok(lines)
 }
 
 /// Asks for a swap, and returns how it ended.

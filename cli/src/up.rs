@@ -2,7 +2,9 @@
 
 use crate::{backend::Backend, local::Local, nbd, output};
 use anyhow::{Context, Result, bail};
-use gemel_crds::{ConsistencyGroup, DuplexedStructure, Kind, Object, PROTECTED, READY, Span, SwapPlan, VolumePair};
+use gemel_crds::{
+    Auth, ConsistencyGroup, DuplexedStructure, Kind, Object, PROTECTED, READY, Span, SwapPlan, VolumePair,
+};
 use gemel_operator::local::{BINDER, Dir, PidFile, Request, SUPERVISOR};
 use kube::ResourceExt;
 use serde_json::json;
@@ -45,10 +47,19 @@ pub async fn run(path: &Path, objects: Vec<Object>, timeout: &Span) -> Result<()
         None if structures.is_empty() => say!("ready, with no pairs yet; add some with `apply -f FILE`"),
         None => {}
     }
-    structures.iter().for_each(|structure| say!("ready: {}", crate::structure::directions(structure)));
+    structures.iter().for_each(|structure| say!("ready: {}", directions(structure)));
     let endpoints = structures.iter().map(|it| (it.name_any(), it.status.as_ref().map(|status| &status.endpoints)));
     let (socket, endpoints) = (local.dir.nbd_socket(), BTreeMap::from_iter(endpoints));
     output::report(&json!({ "nbdSocket": socket.to_string_lossy(), "pairs": pairs, "structures": endpoints }))
+}
+
+/// How a client reaches a structure that is Ready.
+fn directions(structure: &DuplexedStructure) -> String {
+    let (name, spec) = (structure.name_any(), &structure.spec);
+    let endpoint = structure.status.as_ref().and_then(|status| status.endpoint.as_deref()).unwrap_or_default();
+    let scheme = if spec.tls.is_some() { "rediss" } else { "redis" };
+    let hint = if spec.auth == Auth::Password { format!("; `password {name}` prints its password") } else { "".into() };
+    format!("{scheme}://{endpoint} is structure {name}{hint}")
 }
 
 fn uri_escaped(path: &Path) -> String {

@@ -7,9 +7,8 @@ use gemel_crds::{ConsistencyGroup, Kind, KindName, PROTECTED, Verify, VerifyRepo
 use serde_json::json;
 use std::time::{Duration, Instant};
 
-/// Reasons for not being Protected under which the standby is on its way to a state that can be compared.
-const UNDER_WAY: [&str; 7] =
-    ["Protected", "CopiesDiffer", "PairNotJoined", "Copying", "Resyncing", "CatchingUp", "Lagging"];
+/// Reasons under which the copies can be compared. Under [`steps::COPYING`] they soon can.
+const COMPARABLE: [&str; 3] = ["Protected", "CopiesDiffer", "PairNotJoined"];
 /// How long any other reason may last, as it does while a replicator restarts.
 const HINDERED: Duration = Duration::from_secs(15);
 
@@ -64,7 +63,8 @@ pub async fn compare(backend: &impl Backend, group: &str, repair: bool) -> Resul
         }
         ensure!(now.spec.verify.as_ref() == Some(&request), "another comparison has replaced this one");
         let protected = now.condition(PROTECTED).filter(|it| it.observed_generation == now.metadata.generation);
-        if report != progress || protected.is_some_and(|it| UNDER_WAY.contains(&it.reason.as_str())) {
+        let is_under_way = |reason: &str| COMPARABLE.contains(&reason) || steps::COPYING.contains(&reason);
+        if report != progress || protected.is_some_and(|it| is_under_way(&it.reason)) {
             (moved, progress) = (Instant::now(), report);
         }
         let why = protected.map_or("the operator does not answer", |protected| &protected.message);

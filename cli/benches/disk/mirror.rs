@@ -1,6 +1,6 @@
 //! A Gemel group in local mode, whose sites dial each other as in a cluster.
 
-use gemel_harness::{line::Line, local::Local};
+use gemel_harness::{line::Line, local::Local, scene::object};
 use gemel_testbed::until;
 use serde_json::json;
 use std::{fs, ops::Deref};
@@ -23,17 +23,13 @@ impl Deref for Mirror {
 impl Mirror {
     /// Returns once the pairs are served.
     pub fn up(mode: &str, pairs: &[&str], pair_bytes: u64) -> Self {
-        let object = |kind, name, spec| {
-            let metadata = json!({"name": name});
-            json!({"apiVersion": gemel_crds::API_VERSION, "kind": kind, "metadata": metadata, "spec": spec}).to_string()
-        };
         let (sites, journal) = (SITES.map(|name| json!({"name": name})), json!({"size": JOURNAL_BYTES.to_string()}));
         let mut objects =
-            vec![object("ConsistencyGroup", GROUP, json!({"mode": mode, "sites": sites, "journal": journal}))];
+            vec![object("ConsistencyGroup", GROUP, &json!({"mode": mode, "sites": sites, "journal": journal}))];
         let pair = json!({"group": GROUP, "size": pair_bytes.to_string()});
-        objects.extend(pairs.iter().map(|name| object("VolumePair", name, pair.clone())));
+        objects.extend(pairs.iter().map(|name| object("VolumePair", name, &pair)));
         let mirror = Self(Local::new());
-        fs::write(mirror.path().join("manifest.yaml"), objects.join("\n---\n")).unwrap();
+        fs::write(mirror.path().join("manifest.yaml"), objects.concat()).unwrap();
         mirror.start();
         mirror
     }

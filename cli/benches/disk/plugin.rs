@@ -1,12 +1,12 @@
 //! The node plugin, as it runs in a cluster, with one volume of a local group.
 
 use crate::mirror::{GROUP, Mirror};
-use gemel_harness::local::program;
+use gemel_harness::local::{program, wiring};
 use gemel_net::Pem;
-use gemel_operator::local::{BINDER, Dir, NAMESPACE, Wiring};
+use gemel_operator::local::{BINDER, Dir, NAMESPACE};
 use gemel_testbed::kubelet::{Kubelet, Volume};
+use std::path::PathBuf;
 use std::process::{Child, Command};
-use std::{fs, path::PathBuf};
 
 const POD: &str = "load";
 
@@ -25,8 +25,7 @@ impl Plugin {
         command.args(["node", "--node", "bench", "--kubelet-dir"]).arg(folder.path()).env("RUST_LOG", "error");
         let (process, kubelet) = (command.spawn().unwrap(), Kubelet::new(folder.path().into()));
         kubelet.await_plugin();
-        let wiring: Wiring = serde_json::from_slice(&fs::read(mirror.path().join("run/wiring.json")).unwrap()).unwrap();
-        let addresses = wiring.groups[GROUP].sites.each_ref().map(|site| site.address);
+        let addresses = wiring(mirror.path()).groups[GROUP].sites.each_ref().map(|site| site.address);
         let pem = Pem::read(Dir::open(mirror.path()).unwrap().credentials(BINDER, GROUP)).unwrap();
         let volume = kubelet.volume(&format!("{NAMESPACE}/{GROUP}/{pair}/uid"), &pem, &addresses, fs_type);
         Self { path: volume.start_pod(POD), volume, process, _folder: folder }

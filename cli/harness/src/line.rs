@@ -2,9 +2,10 @@
 //!
 //! `gemel status` shows reports that are up to a second old, and none from a site that the supervisor keeps down.
 
+use crate::local::wiring;
 use gemel_control::{Report, Request, Response};
 use gemel_net::{Authority, Control, Identity, Tls};
-use gemel_operator::local::{NAMESPACE, Wiring};
+use gemel_operator::local::NAMESPACE;
 use std::{fs, path::Path};
 use tokio::runtime::{Builder, Runtime};
 
@@ -15,11 +16,10 @@ pub struct Line {
 
 impl Line {
     pub fn new(dir: &Path, group: &str, site: &str) -> Self {
-        let read = |name: &str| fs::read(dir.join("run").join(name)).unwrap();
-        let (cert, key): (String, String) = serde_json::from_slice(&read("tls/authority.json")).unwrap();
+        let stored = fs::read(dir.join("run/tls/authority.json")).unwrap();
+        let (cert, key): (String, String) = serde_json::from_slice(&stored).unwrap();
         let operator = Authority::from_pem(cert, key).unwrap().issue(&Identity::Operator).unwrap();
-        let wiring: Wiring = serde_json::from_slice(&read("wiring.json")).unwrap();
-        let address = wiring.groups[group].sites.iter().find(|wired| wired.name == site).unwrap().address;
+        let address = wiring(dir).groups[group].sites.iter().find(|wired| wired.name == site).unwrap().address;
         Self {
             control: Control::new(Tls::new(&operator).unwrap(), NAMESPACE, group, &address.to_string()),
             runtime: Builder::new_current_thread().enable_all().build().unwrap(),

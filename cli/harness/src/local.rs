@@ -2,6 +2,7 @@
 //!
 //! `GEMEL` names another binary than the one that was just built.
 
+use gemel_operator::local::Wiring;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use std::path::{Path, PathBuf};
@@ -15,6 +16,11 @@ pub fn program() -> PathBuf {
     // Cargo puts a test in `deps`, and builds its package's program beside that folder.
     let built = || env::current_exe().unwrap().ancestors().nth(2).unwrap().join("gemel");
     env::var_os("GEMEL").map_or_else(built, PathBuf::from)
+}
+
+/// Where the processes of a local directory listen.
+pub fn wiring(dir: &Path) -> Wiring {
+    serde_json::from_slice(&fs::read(dir.join("run/wiring.json")).unwrap()).unwrap()
 }
 
 /// Dropping it stops its processes and deletes it.

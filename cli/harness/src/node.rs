@@ -2,8 +2,8 @@
 
 use gemel_binder::{Binder, Config, Volume};
 use gemel_net::{Pem, Tls};
-use gemel_operator::local::{BINDER, Dir, NAMESPACE, Wiring};
-use std::{collections::BTreeMap, fs, path::Path};
+use gemel_operator::local::{BINDER, Dir, NAMESPACE};
+use std::{collections::BTreeMap, path::Path};
 use tokio::{runtime::Runtime, task::JoinSet};
 
 /// Dropping it is the death of the node: its connections end, and nothing is flushed or detached.
@@ -14,7 +14,7 @@ pub struct Node {
 
 impl Node {
     pub fn start(dir: &Path) -> Self {
-        let wiring: Wiring = serde_json::from_slice(&fs::read(dir.join("run/wiring.json")).unwrap()).unwrap();
+        let wiring = crate::local::wiring(dir);
         let (dir, runtime) = (Dir::open(dir).unwrap(), Runtime::new().unwrap());
         let start = |(group, wired): (&String, _)| {
             let _entered = runtime.enter();

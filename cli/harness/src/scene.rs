@@ -1,13 +1,10 @@
 //! One group of four pairs in local mode, as a user's commands show it.
 
 use crate::line::Line;
-
 use crate::local::Local;
 use crate::script::{Images, PAIR_BYTES, PAIRS, Script, last_write_in};
 use gemel_control::Report;
-use gemel_crds::{
-    API_VERSION, Condition, GroupLoss, GroupStatus, Loss, PROTECTED, PairPhase, PairStatus, READY, Truth,
-};
+use gemel_crds::{Condition, GroupLoss, GroupStatus, Loss, PROTECTED, PairPhase, PairStatus, READY, Truth};
 use gemel_testbed::{nbd::Client, until};
 use rustix::process::Signal;
 use serde_json::{Value, from_value, json};
@@ -39,8 +36,9 @@ impl Deref for Scene {
     }
 }
 
+/// One document of a manifest.
 pub fn object(kind: &str, name: &str, spec: &Value) -> String {
-    format!("---\n{}\n", json!({"apiVersion": API_VERSION, "kind": kind, "metadata": {"name": name}, "spec": spec}))
+    format!("---\n{}\n", crate::steps::object(kind, name, spec.clone()))
 }
 
 /// A JSON merge patch.
@@ -253,10 +251,6 @@ impl Scene {
     /// The volumes as a site's files have them.
     pub fn stored(&self, site: &str) -> Images {
         PAIRS.map(|pair| fs::read(self.image(site, pair)).unwrap())
-    }
-
-    pub fn image(&self, site: &str, pair: &str) -> PathBuf {
-        self.path().join(format!("sites/{site}/volumes/{pair}.img"))
     }
 
     pub fn journal(&self, site: &str) -> PathBuf {

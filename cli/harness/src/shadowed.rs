@@ -5,7 +5,6 @@ use crate::script::{Images, PAIR_BYTES, PAIRS};
 use gemel_crds::{PairPhase, READY, ShadowStatus, Truth};
 use gemel_testbed::nbd::{Client, REP_ACK};
 use gemel_testbed::until;
-use rustix::process::Signal;
 use serde_json::{Value, json};
 
 impl Scene {
@@ -78,18 +77,5 @@ impl Scene {
             kind != REP_ACK && message.contains("is being restored, or is a shadow that is not split"),
             "{message}"
         );
-    }
-
-    /// Kills a process, and waits for its successor.
-    #[track_caller]
-    pub fn kill(&self, process: &str) {
-        let old = self.pid(process);
-        self.signal(old, Signal::KILL);
-        if process == "supervisor" {
-            until("it is gone", || !self.output(&["status"]).status.success());
-            // It returns at once, since all may not be Ready.
-            self.output(&["up", "--timeout", "0"]);
-        }
-        until(&format!("a new {process} runs"), || self.pid_if_any(process).is_some_and(|pid| pid != old));
     }
 }

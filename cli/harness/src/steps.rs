@@ -87,12 +87,24 @@ impl Local {
         self.json(&["get", kind, name])["status"].take()
     }
 
-    /// Kills a process, and returns once the supervisor has started another.
+    /// An object's status as the next supervisor would find it. `path` is as in `swapplans/bank`.
+    pub fn stored_status(&self, path: &str) -> Value {
+        let file = fs::read(self.path().join(format!("objects/{path}.json"))).unwrap();
+        serde_json::from_slice::<Value>(&file).unwrap()["status"].take()
+    }
+
+    /// Kills a process, and returns once its successor runs.
     #[track_caller]
     pub fn kill(&self, process: &str) {
         let pid = self.pid(process);
-        self.signal(pid, Signal::KILL);
-        until("the process is started again", || self.pid_if_any(process).is_some_and(|new| new != pid));
+        if process == "supervisor" {
+            self.kill_supervisor();
+            // It returns at once, since all may not be Ready.
+            self.output(&["up", "--timeout", "0"]);
+        } else {
+            self.signal(pid, Signal::KILL);
+        }
+        until(&format!("a new {process} runs"), || self.pid_if_any(process).is_some_and(|new| new != pid));
     }
 
     #[track_caller]
@@ -105,7 +117,7 @@ impl Local {
         format!("nbd+unix:///{pair}?socket={}", self.socket().display())
     }
 
-    pub fn image_of(&self, site: &str, pair: &str) -> PathBuf {
+    pub fn image(&self, site: &str, pair: &str) -> PathBuf {
         self.path().join(format!("sites/{site}/volumes/{pair}.img"))
     }
 
@@ -114,7 +126,7 @@ impl Local {
     pub fn assert_identical_after_down(&self, pairs: &[&str]) {
         self.run(&["down"]);
         for pair in pairs {
-            gemel_testbed::run("cmp", &[&self.image_of("east", pair), &self.image_of("west", pair)]);
+            gemel_testbed::run("cmp", &[&self.image("east", pair), &self.image("west", pair)]);
         }
     }
 }

@@ -6,6 +6,9 @@ use crate::object::{condition, name, text};
 use gemel_crds::{ConsistencyGroup, Kind, Outcome, PROTECTED, Quantity, SwapPlan};
 use serde_json::Value;
 
+/// Reasons for not being Protected under which the standby is being sent what it lacks.
+pub const COPYING: [&str; 4] = ["Copying", "Resyncing", "CatchingUp", "Lagging"];
+
 /// The copy into those of `pairs` that are being copied. The others count as done.
 pub fn pairs<'a>(what: String, pairs: impl IntoIterator<Item = &'a Value>) -> Option<Step> {
     let (mut left, mut total) = (None, 0u64);
@@ -20,9 +23,8 @@ pub fn pairs<'a>(what: String, pairs: impl IntoIterator<Item = &'a Value>) -> Op
     Some(Step::new(what).measured(left?, total))
 }
 
-/// Whether a group's standby is being sent what it lacks.
 pub fn is_copying(group: &Value) -> bool {
-    ["Copying", "Resyncing", "CatchingUp", "Lagging"].contains(&text(&condition(group, PROTECTED)["reason"]))
+    COPYING.contains(&text(&condition(group, PROTECTED)["reason"]))
 }
 
 /// A group's first copy, resync or catching up. Whole percents are coarse, so the live figures go first.

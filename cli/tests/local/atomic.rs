@@ -5,8 +5,8 @@ use gemel_harness::node::Node;
 use gemel_harness::steps::{group, pair, plan, with};
 use gemel_testbed::{PATIENCE, nbd::Client, until};
 use rustix::process::Signal;
-use serde_json::{Value, json};
-use std::{fs, time::Instant};
+use serde_json::json;
+use std::time::Instant;
 
 const GROUPS: [&str; 3] = ["one", "two", "three"];
 
@@ -18,17 +18,11 @@ enum Step {
     Moved,
 }
 
-/// An object's status as the next supervisor would find it.
-pub fn stored(local: &Local, path: &str) -> Value {
-    let file = fs::read(local.path().join(format!("objects/{path}.json"))).unwrap();
-    serde_json::from_slice::<Value>(&file).unwrap()["status"].take()
-}
-
 /// Whether request `id` is at `step` or past it. The first group to get there counts, so the others may not have.
 fn has_reached(local: &Local, step: Step, id: &str, site: &str) -> bool {
-    let plan = stored(local, "swapplans/all");
+    let plan = local.stored_status("swapplans/all");
     let mut records =
-        GROUPS.into_iter().map(|name| stored(local, &format!("consistencygroups/{name}"))["record"].take());
+        GROUPS.into_iter().map(|name| local.stored_status(&format!("consistencygroups/{name}"))["record"].take());
     plan["lastSwap"]["id"] == id
         || match step {
             Step::Begun => plan["attempt"].is_object(),

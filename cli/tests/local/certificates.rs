@@ -1,10 +1,10 @@
 //! Certificates and authorities that are renewed under running processes.
 
 use gemel::resp;
-use gemel_harness::local::Local;
+use gemel_harness::local::{Local, wiring};
 use gemel_harness::steps::{group, object, pair};
 use gemel_net::{Authority, Identity, Pem, Purpose, Role, Tls, Validity, unix_now};
-use gemel_operator::local::{Dir, NAMESPACE, Wiring};
+use gemel_operator::local::{Dir, NAMESPACE};
 use gemel_testbed::{nbd::Client, noise, until};
 use serde_json::json;
 use std::process::{Command, Output};
@@ -66,8 +66,7 @@ fn binder_credentials(local: &Local) -> Pem {
 }
 
 fn admits(local: &Local, binder: &Pem) -> bool {
-    let wiring: Wiring = serde_json::from_slice(&fs::read(local.path().join("run/wiring.json")).unwrap()).unwrap();
-    let (address, tls) = (wiring.groups["bank"].sites[1].address.to_string(), Tls::new(binder).unwrap());
+    let (address, tls) = (wiring(local.path()).groups["bank"].sites[1].address.to_string(), Tls::new(binder).unwrap());
     let call = gemel_net::connect(&tls, NAMESPACE, "bank", &address, Purpose::Session);
     tokio::runtime::Runtime::new().unwrap().block_on(call).is_ok()
 }
@@ -93,7 +92,7 @@ fn after_the_first_certificates_and_their_authority_have_expired_all_connect_aga
         let end = Validity::of(&first.ca).unwrap().expires;
         until("the first authority has expired", || unix_now() > end);
     });
-    assert!(!admits(&local, &Pem { ca: binder_credentials(&local,).ca, ..first }));
+    assert!(!admits(&local, &Pem { ca: binder_credentials(&local).ca, ..first }));
 }
 
 #[test]

@@ -83,7 +83,7 @@ fn nbdcopy_reads_back_what_it_wrote() {
         assert!(fs::read(&copy).unwrap() == image, "round {round} reads back other data");
     });
     local.assert_identical_after_down(&["data", "wal"]);
-    run("cmp", &[&source, &local.image_of("west", "data")]);
+    run("cmp", &[&source, &local.image("west", "data")]);
 }
 
 #[test]
@@ -136,6 +136,6 @@ fn fio_verifies_both_volumes_and_then_the_standbys_images() {
         *last.lock().unwrap() = round;
     });
     local.assert_identical_after_down(&["data", "wal"]);
-    let images = ["data", "wal"].map(|pair| format!("filename={}", local.image_of("west", pair).display()));
+    let images = ["data", "wal"].map(|pair| format!("filename={}", local.image("west", pair).display()));
     fio(last.into_inner().unwrap(), images, "verify_only=1");
 }

@@ -28,7 +28,7 @@ fn up_returns_when_all_is_ready_and_down_leaves_images_and_no_process() {
     assert!(pids.into_iter().all(is_alive));
     local.assert_identical_after_down(&["data", "wal"]);
     gemel_testbed::until("every process has ended", || !pids.into_iter().any(is_alive));
-    let image = fs::read(local.image_of("west", "data")).unwrap();
+    let image = fs::read(local.image("west", "data")).unwrap();
     assert_eq!((image.len(), &image[4096..][..11]), (256 << 20, &b"not flushed"[..]));
     assert!(local.fail(&["status"]).contains("nothing is running"));
     local.run(&["down"]);

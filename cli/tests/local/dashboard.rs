@@ -2,11 +2,12 @@
 
 use gemel_harness::browser::Browser;
 use gemel_harness::local::Local;
-use gemel_harness::scene::{EAST, GROUP, Scene, WEST, object};
+use gemel_harness::scene::{EAST, GROUP, Scene, WEST};
 use gemel_harness::script::Script;
+use gemel_harness::steps::{object, plan, with};
 use gemel_testbed::nbd::Client;
 use rustix::process::Signal;
-use serde_json::{Value, json};
+use serde_json::json;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::path::Path;
@@ -49,12 +50,6 @@ impl Drop for Dashboard {
     }
 }
 
-fn apply(local: &Local, kind: &str, name: &str, spec: Value) {
-    let path = local.path().join("more.yaml");
-    std::fs::write(&path, object(kind, name, &spec)).unwrap();
-    local.run(&["apply", "-f", path.to_str().unwrap()]);
-}
-
 fn photograph(browser: &mut Browser, name: &str, scheme: &str) {
     if let Some(folder) = std::env::var_os("GEMEL_SCREENSHOTS") {
         browser.photograph(&Path::new(&folder).join(format!("{name}.png")), scheme);
@@ -68,12 +63,8 @@ fn the_page_follows_a_group_through_a_copy_a_swap_and_a_disaster() {
     }
     let scene = Scene::up(json!({"mode": "Async"}));
     let sites = json!([{"name": EAST}, {"name": WEST}]);
-    apply(
-        &scene,
-        "DuplexedStructure",
-        "jobs",
-        json!({"type": "List", "size": "8Mi", "sites": sites, "breakAfter": "5s"}),
-    );
+    let jobs = json!({"type": "List", "size": "8Mi", "sites": sites, "breakAfter": "5s"});
+    scene.apply(&[object("DuplexedStructure", "jobs", jobs)]);
     let dashboard = Dashboard::start(&scene);
     let mut browser = Browser::open(&dashboard.url);
     browser.await_words(".verdict", &["Protected: 1 group and 1 structure"]);
@@ -89,7 +80,7 @@ fn the_page_follows_a_group_through_a_copy_a_swap_and_a_disaster() {
     browser.await_text(".group .plot:first-child b", |lag| millis(lag) >= Some(20.0));
     assert_ne!(browser.evaluate("document.querySelector('.group .plot polyline').getBBox().height"), 0);
 
-    apply(&scene, "SwapPlan", GROUP, json!({"groups": [GROUP], "request": {"id": HOSTILE, "site": WEST}}));
+    scene.apply(&[with(plan(GROUP, &[GROUP]), "request", json!({"id": HOSTILE, "site": WEST}))]);
     browser.await_words(".plan tbody tr", &["east → west", "Committed", HOSTILE, "drain", "decide", "resume"]);
     browser.await_words(".group .active h3", &[WEST]);
     browser.await_words(".verdict", &["Protected: 1 group"]);

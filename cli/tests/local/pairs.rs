@@ -101,7 +101,7 @@ fn deletions_end_though_the_standby_is_lost_for_good() {
     for (kind, name) in [("vp", "kept"), ("vp", "dropped"), ("cg", "shop")] {
         local.run(&["delete", kind, name]);
     }
-    assert!(local.image_of("east", "kept").exists() && !local.image_of("east", "dropped").exists());
+    assert!(local.image("east", "kept").exists() && !local.image("east", "dropped").exists());
 }
 
 #[test]
@@ -116,7 +116,7 @@ fn a_pair_moves_to_another_group_only_once_it_has_left_both_sites() {
     local.run(&["resume", "old"]);
     until("it has left", || local.status("cg", "old")["removing"].is_null());
     // The new group's journals do not know which of two images is the newer.
-    fs::remove_file(local.image_of("west", "data")).unwrap();
+    fs::remove_file(local.image("west", "data")).unwrap();
     local.run(&["up", "-f", &moved]);
     assert_eq!(Client::open(&local.socket(), "data").read(0, 5), b"moved");
     local.assert_identical_after_down(&["data"]);
@@ -127,14 +127,14 @@ fn an_image_that_is_already_at_the_standby_is_not_overwritten_by_a_blank_one() {
     let local = Local::new();
     local.up_with(&[group("shop"), plan("shop", &["shop"])]);
     let data = noise(2, 1 << 20);
-    fs::write(local.image_of("west", "old"), &data).unwrap();
+    fs::write(local.image("west", "old"), &data).unwrap();
     let message = local.fail(&["up", "-f", &local.file_of(&[pair("old", "shop")])]);
     assert!(message.contains("site west holds data that may be newer"), "{message}");
 
     local.run(&["swap", "shop", "--to", "west"]);
     local.wait("vp", "old", "Duplex");
     local.assert_identical_after_down(&["old"]);
-    assert!(fs::read(local.image_of("east", "old")).unwrap() == data);
+    assert!(fs::read(local.image("east", "old")).unwrap() == data);
 }
 
 #[test]

@@ -63,7 +63,7 @@ fn each_step_that_destroys_data_asks_unless_yes_is_given_or_there_is_no_terminal
         let (code, shown) = local.at_terminal(line).finish();
         assert!(code == 0 && shown.contains("warning") != line.ends_with("kept") && !shown.contains('?'), "{shown}");
     }
-    assert!(!local.image_of("east", "b").exists() && local.image_of("east", "kept").exists());
+    assert!(!local.image("east", "b").exists() && local.image("east", "kept").exists());
 
     for action in ["kill", "start"] {
         ["east", "west"].into_iter().for_each(|site| drop(local.run(&["site", action, site])));

@@ -1,6 +1,6 @@
 //! What cannot work is refused at apply, or explained in a condition.
 
-use gemel_harness::local::Local;
+use gemel_harness::local::{Local, wiring};
 use gemel_harness::steps::{group, object, pair, plan, with};
 use gemel_net::{Error, Pem, Purpose, Tls};
 use serde_json::{Value, json};
@@ -81,8 +81,7 @@ fn a_missing_group_is_named_in_a_condition_and_creating_it_is_enough() {
 fn a_caller_with_no_certificate_or_another_groups_is_refused() {
     let local = Local::new();
     local.up_with(&[group("ours"), group("theirs")]);
-    let wiring: Value = serde_json::from_slice(&fs::read(local.path().join("run/wiring.json")).unwrap()).unwrap();
-    let address = wiring["groups"]["ours"]["sites"][1]["address"].as_str().unwrap();
+    let address = &wiring(local.path()).groups["ours"].sites[1].address.to_string();
     assert!(address.starts_with("127.0.0.1:"));
     let runtime = tokio::runtime::Runtime::new().unwrap();
     let call = |holder: &str, purpose: Purpose| {

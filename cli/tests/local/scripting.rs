@@ -48,7 +48,7 @@ fn every_failure_exits_with_1_unless_its_cause_is_asked_for() {
     check("swap p --to north", 4);
     check("wait cg g --for Suspended --timeout 10ms", 5);
     check("suspend nobody", 6);
-    std::fs::File::options().write(true).open(local.image_of("west", "a")).unwrap().write_all_at(b"rot", 0).unwrap();
+    std::fs::File::options().write(true).open(local.image("west", "a")).unwrap().write_all_at(b"rot", 0).unwrap();
     check("verify g", 8);
     let refused = local.output(&["swap", "p", "--to", "north", "-o", "json"]);
     assert_eq!(serde_json::from_slice::<serde_json::Value>(&refused.stdout).unwrap()["outcome"], "Refused");

@@ -50,7 +50,7 @@ fn protect_changes_nothing_and_its_steps_bring_an_image_to_both_sites() {
     let protect = ["protect", image.to_str().unwrap(), "--group", "g"];
     let manifests = local.run(&protect);
     assert_eq!(local.json(&protect)["items"][0]["spec"]["size"], "2Mi");
-    assert!(local.json(&["get", "vp"])["items"][0].is_null() && !local.image_of("east", "my--disk-s").exists());
+    assert!(local.json(&["get", "vp"])["items"][0].is_null() && !local.image("east", "my--disk-s").exists());
     assert_eq!(local.json(&protect[..2])["items"][1]["kind"], "SwapPlan");
 
     fs::write(local.path().join("g-gemel.yaml"), &manifests).unwrap();
@@ -58,5 +58,5 @@ fn protect_changes_nothing_and_its_steps_bring_an_image_to_both_sites() {
     assert!(Client::open(&local.socket(), "my--disk-s").read(0, data.len()) == data);
     assert!(local.fail(&protect).contains("that name is taken"));
     local.run(&["down"]);
-    assert!(fs::read(local.image_of("west", "my--disk-s")).unwrap() == data);
+    assert!(fs::read(local.image("west", "my--disk-s")).unwrap() == data);
 }

@@ -1,6 +1,5 @@
 //! How structures are run, failed over, lost and swapped. What their clients may rely on has tests of its own.
 
-use crate::atomic::stored;
 use gemel_harness::local::Local;
 use gemel_harness::steps::{group, is_alive, object, pair, plan, with};
 use gemel_testbed::until;
@@ -244,7 +243,9 @@ fn the_next_supervisor_finishes_a_swap_with_a_structure_before_or_after_its_deci
         let to = if before["activeSite"] == "east" { "west" } else { "east" };
         let (mut swap, supervisor) = (local.spawn(&["swap", "plan", "--to", to]), local.pid("supervisor"));
         // A step lasts milliseconds. The command ends by its own timeout at the latest.
-        while !stored(&local, path).pointer(step).is_some_and(Value::is_object) && swap.try_wait().unwrap().is_none() {}
+        while !local.stored_status(path).pointer(step).is_some_and(Value::is_object)
+            && swap.try_wait().unwrap().is_none()
+        {}
         local.signal(supervisor, Signal::KILL);
         until("the supervisor has ended", || !is_alive(supervisor));
         local.run(&["up"]);

@@ -33,10 +33,8 @@ fn outcome(local: &Local, plan: &str, id: &str) -> Value {
     last
 }
 
-/// The plan's status as the next supervisor would find it.
-fn stored_status(local: &Local) -> Value {
-    let stored = fs::read(local.path().join(format!("objects/swapplans/{GROUP}.json"))).unwrap();
-    serde_json::from_slice::<Value>(&stored).unwrap()["status"].take()
+fn stored_plan(local: &Local) -> Value {
+    local.stored_status(&format!("swapplans/{GROUP}"))
 }
 
 #[test]
@@ -80,7 +78,7 @@ fn the_next_supervisor_finishes_an_async_swap_that_had_a_backlog() {
     scene.apply(&[request("one", WEST)]);
     until("the group is marked", || scene.group().record.unwrap().swap.is_some());
     scene.kill_supervisor();
-    let attempt = stored_status(&scene)["attempt"].take();
+    let attempt = stored_plan(&scene)["attempt"].take();
     assert!(attempt.is_object() && attempt["decision"].is_null(), "{attempt}");
 
     // `up` waits for the swap.
@@ -99,23 +97,20 @@ fn a_swap_ends_whole_wherever_the_supervisor_is_killed() {
     let scene = Scene::up(json!({"mode": "Async"}));
     scene.run(&["link", "delay", "80ms"]);
     let writer = Script::new(4).run(&scene.socket());
-    let record = || {
-        let stored = fs::read(scene.path().join(format!("objects/consistencygroups/{GROUP}.json"))).unwrap();
-        serde_json::from_slice::<Value>(&stored).unwrap()["status"]["record"].take()
-    };
+    let record = || scene.stored_status(&format!("consistencygroups/{GROUP}"))["record"].take();
     let moments: [&dyn Fn(&str) -> bool; 4] = [
-        &|_| stored_status(&scene)["attempt"].is_object(),
+        &|_| stored_plan(&scene)["attempt"].is_object(),
         &|_| record()["swap"].is_object(),
-        &|_| stored_status(&scene)["attempt"]["decision"].is_object(),
+        &|_| stored_plan(&scene)["attempt"]["decision"].is_object(),
         &|site| record()["active"] == site,
     ];
     for (index, (reached, site)) in moments.into_iter().zip([WEST, EAST].repeat(2)).enumerate() {
         let (id, supervisor) = (format!("swap-{index}"), scene.pid("supervisor"));
         let apply = scene.spawn(&["apply", "-f", &scene.file_of(&[request(&id, site)])]);
-        while !reached(site) && stored_status(&scene)["lastSwap"]["id"] != id {}
+        while !reached(site) && stored_plan(&scene)["lastSwap"]["id"] != id {}
         scene.signal(supervisor, Signal::KILL);
         apply.wait_with_output().unwrap();
-        println!("killed at {}", stored_status(&scene)["attempt"]);
+        println!("killed at {}", stored_plan(&scene)["attempt"]);
 
         scene.run(&["up"]);
         let last = outcome(&scene, GROUP, &id);

@@ -1,6 +1,7 @@
 //! Reads requests: arrays of bulk strings, and inline commands.
 
 use bytes::{Buf, Bytes, BytesMut};
+use gemel_keyspace::parse_integer;
 
 /// A whole request, as it is on the wire.
 pub const MAX_REQUEST_BYTES: usize = 16 << 20;
@@ -127,18 +128,12 @@ pub fn weight(words: &[Bytes]) -> usize {
 pub fn header(input: &[u8], bad: Malformed) -> Result<Option<(i64, usize)>, Malformed> {
     match input.iter().take(MAX_HEADER_BYTES).position(|&byte| byte == b'\n') {
         Some(end) => {
-            let number = input[..end].strip_suffix(b"\r").and_then(|line| integer(line.get(1..)?));
+            let number = input[..end].strip_suffix(b"\r").and_then(|line| parse_integer(line.get(1..)?));
             Ok(Some((number.ok_or(bad)?, end + 1)))
         }
         None if input.len() < MAX_HEADER_BYTES => Ok(None),
         None => Err(bad),
     }
-}
-
-/// An integer as Redis takes it: no plus sign, no space and no leading zero.
-pub fn integer(text: &[u8]) -> Option<i64> {
-    let canonical = matches!(text, [b'0'] | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..]);
-    str::from_utf8(text).ok().filter(|_| canonical)?.parse().ok()
 }
 
 fn split(mut line: &[u8]) -> Result<Vec<Bytes>, Malformed> {

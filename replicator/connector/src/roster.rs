@@ -11,7 +11,7 @@ pub const MAX_CLIENTS: usize = 10_000;
 /// What a client may hold without being counted.
 pub const ALLOWANCE_BYTES: usize = 64 << 10;
 /// What the clients that are over their allowance may hold together.
-pub const POOL_BYTES: usize = 256 << 20;
+const POOL_BYTES: usize = 256 << 20;
 /// Past this, a client's unsent invalidations become one that names everything.
 const MAIL_BYTES: usize = 32 << 10;
 

@@ -16,7 +16,7 @@ impl Budget {
     /// A unit is 10 to 30 ns.
     pub const LIMIT: usize = 6_000_000;
     /// Visiting one element, and perhaps putting it in a reply.
-    pub const ELEMENT: usize = 8;
+    const ELEMENT: usize = 8;
     /// Making an edit, taking it back, and making it for good.
     pub const EDIT: usize = 80;
     const BYTES_PER_UNIT: usize = 16;

@@ -83,11 +83,6 @@ impl Command {
         }
     }
 
-    /// A command that does nothing and gives this reply, to stand in a transaction for one that the connector serves.
-    pub fn literal(client: ClientId, resp3: bool, reply: Bytes) -> Self {
-        Self { client, resp3, tracked: false, body: Body::Single(Step::Literal(reply)) }
-    }
-
     /// Its reply is that of EXEC.
     pub fn transaction(client: ClientId, resp3: bool, watched: Vec<Watch>, commands: Vec<Self>) -> Self {
         let tracked = commands.iter().any(|command| command.tracked);

@@ -29,4 +29,5 @@ pub use commands::commands;
 pub use data::{SHARDS, script_sha, shard_of};
 pub use edit::Edits;
 pub use keyspace::{Halt, Keyspace, OUT_OF_MEMORY, Prepared};
+pub use number::parse_integer;
 pub use spec::Spec;

@@ -9,7 +9,7 @@ const MAX_FLOAT_BYTES: usize = 5 * 1024;
 const NOT_A_FLOAT: &str = "ERR value is not a valid float";
 
 /// Only the shortest spelling counts: no plus sign, no leading zeros, no `-0`.
-pub(crate) fn parse_integer(text: &[u8]) -> Option<i64> {
+pub fn parse_integer(text: &[u8]) -> Option<i64> {
     match text {
         [b'0'] => Some(0),
         [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..] if text.len() <= 20 => str::from_utf8(text).ok()?.parse().ok(),

@@ -66,7 +66,7 @@ pub struct Report {
     pub fault: Option<String>,
     pub keys: u64,
     pub used_bytes: u64,
-    /// A hash of all the data. It is worked out only while no command changes anything.
+    /// A hash of all the committed data, if it serves.
     pub digest: Option<String>,
     pub connectors: u32,
     pub counters: Counters,

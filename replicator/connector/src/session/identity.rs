@@ -2,9 +2,9 @@
 
 use super::{Session, server::REDIS_VERSION, verb::is};
 use crate::reply::{OK, Reply, bulk, error, quoted, syntax_error};
-use crate::request::integer;
 use crate::roster::{Member, lock};
 use bytes::Bytes;
+use gemel_keyspace::parse_integer;
 
 const MAX_LABEL_BYTES: usize = 256;
 
@@ -51,7 +51,7 @@ impl Session {
     }
 
     pub(super) fn hello(&mut self, arguments: &[Bytes]) -> Result<Reply, Reply> {
-        let resp3 = match arguments.first().map(|version| integer(version)) {
+        let resp3 = match arguments.first().map(|version| parse_integer(version)) {
             None => self.resp3,
             Some(Some(version @ (2 | 3))) => version == 3,
             Some(Some(_)) => return Err(Reply::Error("NOPROTO unsupported protocol version".into())),

@@ -9,11 +9,11 @@ mod verb;
 
 use crate::listen::Connector;
 use crate::reply::{OK, Reply, bulk, error, not_an_integer, quoted, wrong_arity};
-use crate::request::{integer, weight};
+use crate::request::weight;
 use crate::roster::{Member, lock};
 use bytes::{Bytes, BytesMut};
 use gemel_duplex::Client;
-use gemel_keyspace::{ClientId, Command, Route};
+use gemel_keyspace::{ClientId, Command, Route, parse_integer};
 use std::sync::Arc;
 use tracking::Tracker;
 use transaction::Transaction;
@@ -189,7 +189,7 @@ impl Session {
                 *self = Self::new(self.connector.clone(), self.member.clone(), self.id);
                 Ok(Reply::Status("RESET"))
             }
-            Verb::Select => match integer(&words[1]) {
+            Verb::Select => match parse_integer(&words[1]) {
                 Some(0) => Ok(OK),
                 Some(_) => Err(error("DB index is out of range")),
                 None => Err(not_an_integer()),

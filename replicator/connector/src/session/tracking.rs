@@ -2,9 +2,9 @@
 
 use super::{Session, verb::is};
 use crate::reply::{OK, Reply, bulk, error, not_an_integer, quoted, syntax_error};
-use crate::request::integer;
 use bytes::{Bytes, BytesMut};
 use gemel_duplex::{Client, Invalidation, Tracking};
+use gemel_keyspace::parse_integer;
 
 /// The only channel. A RESP2 client gets the invalidations that are redirected to it there.
 const CHANNEL: &str = "__redis__:invalidate";
@@ -113,7 +113,7 @@ impl Session {
                     if tracker.redirect.is_some() {
                         return Err(error("A client can only redirect to a single other client"));
                     }
-                    let target = self.connector.roster.find(integer(id).ok_or_else(not_an_integer)? as u64);
+                    let target = self.connector.roster.find(parse_integer(id).ok_or_else(not_an_integer)? as u64);
                     let target = target.ok_or_else(|| error("The client ID you want redirect to does not exist"))?;
                     tracker.redirect = Some(target.id);
                 }

@@ -12,8 +12,7 @@ pub use {batches::Written, hub::Answered};
 
 use crate::link::{Link, link};
 use crate::messages::Invalidation;
-use crate::server::seed;
-use crate::{Error, Micros};
+use crate::{Error, Micros, seed};
 use bytes::Bytes;
 use gemel_keyspace::ClientId;
 use gemel_net::{FacilityPurpose, Tls};

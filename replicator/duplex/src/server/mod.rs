@@ -6,7 +6,7 @@ use crate::facility::{Facility, Input, LinkId, Output, Storage, TICK};
 use crate::instance::Instance;
 use crate::link::Link;
 use crate::log::{self, Job, Log};
-use crate::{Error, Micros};
+use crate::{Error, Micros, seed};
 use bytes::Bytes;
 use gemel_net::Tls;
 use gemel_structure::{FacilityConfig, Id, Report, Request};
@@ -225,9 +225,4 @@ impl End {
 
 fn wall_ms() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
-}
-
-/// A number from the system's randomness, which differs even between processes that start together.
-pub(crate) fn seed() -> u64 {
-    std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), 0)
 }

@@ -43,7 +43,7 @@ impl Hash {
         self.places.get(name).copied().unwrap_or_else(|| self.last_place() + 1)
     }
 
-    pub fn last_place(&self) -> u64 {
+    fn last_place(&self) -> u64 {
         self.fields.last_key_value().map_or(0, |(place, _)| *place)
     }
 
