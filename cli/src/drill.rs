@@ -77,8 +77,9 @@ pub async fn run(backend: &impl Backend, drill: Drill, consent: Consent) -> Resu
     }
     let shadows = settle(backend, &drill, &names).await?;
     let copied = shadows.iter().filter_map(VolumePair::shadow_status).map(|status| status.copied_bytes).sum();
+    let set = if name == Drill::NAME { String::new() } else { format!(" --name {name}") };
     say!(
-        "copied {}; the shadows follow their sources, and `gemel drill {group}` splits them again",
+        "copied {}; the shadows follow their sources, and `gemel drill {group}{set}` splits them again",
         table::size(copied)
     );
     Ok(())

@@ -13,7 +13,7 @@ use gemel_crds::SwapPlan;
 use k8s_openapi::api::core::v1::ObjectReference;
 use k8s_openapi::jiff::Timestamp;
 use kube::Resource;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::{mpsc, watch};
@@ -256,17 +256,18 @@ impl Reconciler {
         self.failures = jobs.iter().filter_map(|job| self.failures.remove_entry(&job.id)).collect();
         self.certified.retain(|_, when| now - *when < CERTIFY_EVERY);
         jobs.retain(|job| self.failures.get(&job.id).is_none_or(|failure| failure.retry_at <= now));
+        let mut seen = HashSet::new();
         jobs.retain(|job| {
-            let [step] = &job.task.steps[..] else { return true };
-            let Some(key) = step.routine().map(|uid| format!("{step} {uid}")) else { return true };
-            self.failures.contains_key(&job.id)
-                || (!self.certified.contains_key(&key) && self.certified.insert(key, now).is_none())
+            let is_due = |key| !self.certified.contains_key(&key) && seen.insert(key);
+            self.failures.contains_key(&job.id) || job.routine().is_none_or(is_due)
         });
         jobs.sort_by_key(|job| (job.task.is_storage(), matches!(job.task.subject, Subject::Pair(_))));
         jobs.truncate(TASKS_PER_PASS);
         let urgent = jobs.partition_point(|job| !job.task.is_storage());
         let writes: Vec<_> = jobs[urgent..].iter().map(|job| job.task.writes()).collect();
         jobs.truncate(urgent + self.context.cluster.storage_writes.admit(&writes, now.into_std()));
+        // Only now, so that those which found no room in this pass stay due.
+        self.certified.extend(jobs.iter().filter_map(Job::routine).map(|key| (key, now)));
 
         let (context, namespace) = (&*self.context, self.namespace.as_str());
         let attempts: Vec<_> = jobs.iter().map(|job| job.attempt(context, namespace)).collect();
@@ -294,6 +295,12 @@ impl Reconciler {
 impl Job {
     fn new(task: Task, about: Option<ObjectReference>) -> Option<Self> {
         Some(Self { id: task.steps.last()?.to_string(), task, about })
+    }
+
+    /// Its name, if it is a check that is made again every so often.
+    fn routine(&self) -> Option<String> {
+        let [step] = &self.task.steps[..] else { return None };
+        step.routine().map(|uid| format!("{step} {uid}"))
     }
 
     async fn attempt(&self, context: &Context, namespace: &str) -> Result<(), (&Step, Error)> {

@@ -45,9 +45,12 @@ fn run(seed: u64, storage: bool, seen: &mut Seen) {
 }
 
 fn run_seeds(storage: bool) -> Seen {
-    let range = |text: String| text.split_once("..").map(|(from, to)| from.parse().unwrap()..to.parse().unwrap());
+    let range = |text: String| {
+        let (from, to) = text.split_once("..").unwrap_or(("0", &text));
+        from.parse().unwrap()..to.parse().unwrap()
+    };
     let mut seen = Seen::default();
-    for seed in std::env::var("GEMEL_SEEDS").ok().and_then(range).unwrap_or(0..SEEDS) {
+    for seed in std::env::var("GEMEL_SEEDS").map_or(0..SEEDS, range) {
         println!("seed {seed}");
         run(seed, storage, &mut seen);
     }

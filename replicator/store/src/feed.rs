@@ -88,7 +88,7 @@ impl Replica {
                 Told::Changes { changes, cut, hindrance }
             }
             Ask::Read { mut extents, bytes } => {
-                if extents.iter().any(|extent| extent.whole_blocks() != *extent || extent.bytes().end > size_bytes) {
+                if extents.iter().any(|extent| extent.bytes().end > size_bytes || extent.whole_blocks() != *extent) {
                     return Err(Refusal::Because(format!("those are not blocks of pair {pair}")));
                 }
                 extents.iter_mut().for_each(|extent| extent.volume = id);

@@ -80,10 +80,11 @@ fn run_image_jobs(
             }
             waiting.push_back(later);
         }
+        let among_reads = matches!((&job, waiting.front()), (ImageJob::Read(_), Some((ImageJob::Read(_), _))));
         let result = replica.run(job, &policy);
         results.push(Input::Image(result, replica.survey().into()));
         // To wake the machine costs more than a read from memory.
-        if results.len() == READS_TOGETHER || !matches!(waiting.front(), Some((ImageJob::Read(_), _))) {
+        if results.len() == READS_TOGETHER || !among_reads {
             events.blocking_send(Event::Inputs(mem::take(&mut results))).ok()?;
         }
     }
