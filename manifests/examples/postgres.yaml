@@ -42,6 +42,8 @@ spec:
                 mv /data/new /data/pg
                 sync -f /data
               fi
+              # After an import, the first mount may have applied fsGroup to every file.
+              chmod 700 /data/pg
               exec postgres -D /data/pg -c listen_addresses= -c unix_socket_directories=/tmp \
                 -c min_wal_size=32MB -c max_wal_size=96MB
           lifecycle:
