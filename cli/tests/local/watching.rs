@@ -80,7 +80,11 @@ fn a_swap_shows_its_backlog_draining() {
     let scene = Scene::up(json!({"mode": "Async", "maxLag": "10m"}));
     scene.run(&["link", "limit", "256Ki"]);
     let mut client = gemel_testbed::nbd::Client::open(&scene.socket(), "a");
-    (0..8).for_each(|index| client.write(index << 20, &gemel_testbed::noise(index, 1 << 20)));
+    // The backlog falls by whole batches of the journal, and a flush ends one. Without, a slow disk would make few.
+    for index in 0..64 {
+        client.write(index << 18, &gemel_testbed::noise(index, 1 << 18));
+        client.flush();
+    }
     let swap = scene.piped(&["swap", GROUP, "--to", "west"]);
     assert!(swap.await_words(" left\n").contains("swap 1/3: sending the backlog to site west: "));
     scene.run(&["link", "limit", "0"]);

@@ -57,7 +57,7 @@ impl Ring {
     /// Writes and syncs a batch, and returns the offset of the next.
     pub fn write(&self, offset: u64, body: &impl Wire) -> Result<u64, Error> {
         // To grow would copy it again, and room that is not touched costs nothing.
-        let mut batch = BytesMut::with_capacity(batch_bytes(MAX_BODY_BYTES) as usize);
+        let mut batch = BytesMut::with_capacity(batch_bytes(max_batch_bytes(self.capacity)) as usize);
         batch.put_bytes(0, HEADER_BYTES as usize);
         body.put(&mut batch);
         let length = batch.len() as u64 - HEADER_BYTES;
