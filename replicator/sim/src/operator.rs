@@ -23,6 +23,8 @@ pub struct Operator {
     pub mode: Mode,
     pub settings: Settings,
     pub automatic: Option<Automatic>,
+    /// It gives no swap up at random.
+    pub steadfast: bool,
     pub pairs: BTreeSet<&'static str>,
     pub sizes: BTreeMap<&'static str, u64>,
     pub fence: BTreeMap<String, Generation>,
@@ -67,6 +69,7 @@ impl Operator {
             mode: if rng.bool() { Mode::Sync } else { Mode::Async },
             settings: random_settings(rng),
             automatic: random_automatic(rng),
+            steadfast: false,
             pairs: PAIRS[..3].iter().copied().collect(),
             sizes: PAIRS.map(|pair| (pair, VOLUME_BYTES)).into(),
             fence: BTreeMap::new(),
@@ -199,7 +202,8 @@ impl World {
     }
 
     fn decide(&mut self, record: &Record, reports: Reports) -> Verdict<Option<Record>> {
-        let gives_up = self.now - self.operator.marked_at > SWAP_TIMEOUT || self.one_in(100);
+        let gives_up =
+            self.now - self.operator.marked_at > SWAP_TIMEOUT || (!self.operator.steadfast && self.one_in(100));
         match record.tally(reports) {
             tally if gives_up || matches!(tally, Tally::No(_)) => {
                 self.note("swaps backed out");

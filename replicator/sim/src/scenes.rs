@@ -20,6 +20,7 @@ fn scene(after_millis: u64, max_loss_millis: u64) -> World {
     world.homes = [(PAIRS[0], 0), (PAIRS[1], 0)].into();
     (world.operator.mode, world.operator.settings) = (Mode::Async, Settings::default());
     world.operator.automatic = Some(Automatic { after_millis, max_loss_millis });
+    world.operator.steadfast = true;
     world.start().unwrap();
     world.until("it is armed", |world| world.is_protected() && world.record().armed_lease().is_some());
     world.write_more(EAST);
