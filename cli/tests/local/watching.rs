@@ -82,7 +82,7 @@ fn a_swap_shows_its_backlog_draining() {
     let mut client = gemel_testbed::nbd::Client::open(&scene.socket(), "a");
     // The backlog falls by whole batches of the journal, and a flush ends one. Without, a slow disk would make few.
     for index in 0..64 {
-        client.write(index << 18, &gemel_testbed::noise(index, 1 << 18));
+        client.write(index << 17, &gemel_testbed::noise(index, 1 << 17));
         client.flush();
     }
     let swap = scene.piped(&["swap", GROUP, "--to", "west"]);

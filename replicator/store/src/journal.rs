@@ -66,7 +66,8 @@ impl Journal {
             control.save(&self.folder)?;
             self.control = control;
         }
-        Ok(Cursor { offset: self.ring.write(at.offset, &entries)?, number: at.number + entries.len() as u64 })
+        let cost = entries.iter().map(|entry| entry.op.cost()).sum();
+        Ok(Cursor { offset: self.ring.write(at.offset, &entries, cost)?, number: at.number + entries.len() as u64 })
     }
 
     fn fetch(&self, from: Cursor, end: Cursor, bytes: u64) -> Result<(Vec<Entry>, Cursor), Error> {

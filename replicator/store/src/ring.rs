@@ -54,10 +54,9 @@ pub(crate) struct End {
 }
 
 impl Ring {
-    /// Writes and syncs a batch, and returns the offset of the next.
-    pub fn write(&self, offset: u64, body: &impl Wire) -> Result<u64, Error> {
-        // To grow would copy it again, and room that is not touched costs nothing.
-        let mut batch = BytesMut::with_capacity(batch_bytes(max_batch_bytes(self.capacity)) as usize);
+    /// Writes and syncs a batch, and returns the offset of the next. `cost` is a guess at the body's length.
+    pub fn write(&self, offset: u64, body: &impl Wire, cost: u64) -> Result<u64, Error> {
+        let mut batch = BytesMut::with_capacity(batch_bytes(cost) as usize);
         batch.put_bytes(0, HEADER_BYTES as usize);
         body.put(&mut batch);
         let length = batch.len() as u64 - HEADER_BYTES;
@@ -101,7 +100,7 @@ impl Ring {
         if let Some(last) = last {
             // If its sync failed, the batch is only in memory, and no later sync would write it.
             let (body, _) = self.read::<T>(last)?.ok_or_else(|| self.file.damaged())?;
-            self.write(last, &body)?;
+            self.write(last, &body, offset - last - HEADER_BYTES)?;
         }
         let reach = (2 * batch_bytes(MAX_BODY_BYTES)).min(self.capacity);
         for later in (offset..offset + reach).step_by(GRAIN_BYTES as usize).skip(1) {

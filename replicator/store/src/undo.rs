@@ -56,7 +56,7 @@ impl Undo {
     /// Finishes an append that failed.
     pub fn sync(&mut self) -> Result<(), Error> {
         if let Some(old) = &self.unsynced {
-            self.bytes = self.ring.write(self.bytes, old)?;
+            self.bytes = self.ring.write(self.bytes, old, old.iter().map(Change::cost).sum())?;
             old.iter().for_each(|change| self.saved.insert(change.extent()));
         }
         self.unsynced = None;
