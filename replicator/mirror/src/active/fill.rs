@@ -46,8 +46,15 @@ impl Filler {
 }
 
 impl Feed {
+    /// Joins a volume's pieces again. A job for each would make an empty 16 TiB volume wait for 512 of them.
     pub fn handle_wants(&mut self, wants: Vec<Want>) {
-        self.filler.wants.get_or_insert_default().extend(wants);
+        let queue = self.filler.wants.get_or_insert_default();
+        for want in wants {
+            match queue.back_mut().filter(|last| (last.volume, last.digests) == (want.volume, want.digests)) {
+                Some(last) => last.blocks.union(&want.blocks),
+                None => queue.push_back(want),
+            }
+        }
     }
 
     pub fn fault(&self) -> Option<&String> {
