@@ -4,9 +4,11 @@ use crate::connection::fill;
 use crate::{Connection, Error, Packer, unpack};
 use bytes::{Bytes, BytesMut};
 use std::convert::Infallible;
+use std::pin::{Pin, pin};
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
-use tokio::{sync::mpsc, time::timeout};
+use tokio::sync::mpsc;
+use tokio::time::{Instant, Sleep, sleep};
 use tokio_rustls::TlsStream;
 
 /// An idle sender shows this often that it is alive.
@@ -52,11 +54,12 @@ async fn receive<F: Future<Output = Result<(), Error>>>(
     mut input: BytesMut,
     mut deliver: impl FnMut(Bytes) -> F,
 ) -> Result<Infallible, Error> {
+    let mut timer = pin!(sleep(SILENCE));
     loop {
         match unpack(&mut input)? {
             Some(payload) if payload.is_empty() => {}
             Some(payload) => deliver(payload).await?,
-            None => timeout(SILENCE, fill(&mut reader, &mut input)).await.map_err(|_| Error::Silent)??,
+            None => within(SILENCE, timer.as_mut(), fill(&mut reader, &mut input)).await.ok_or(Error::Silent)??,
         }
     }
 }
@@ -68,10 +71,11 @@ async fn send<M>(
 ) -> Result<Infallible, Error> {
     let mut packer = Packer::default();
     let mut out = BytesMut::new();
+    let mut timer = pin!(sleep(KEEPALIVE));
     loop {
-        let mut next = match timeout(KEEPALIVE, outbox.messages.recv()).await {
-            Ok(message) => Some(message.ok_or(Error::Closed)?),
-            Err(_) => None,
+        let mut next = match within(KEEPALIVE, timer.as_mut(), outbox.messages.recv()).await {
+            Some(message) => Some(message.ok_or(Error::Closed)?),
+            None => None,
         };
         if next.is_none() {
             out = BytesMut::new();
@@ -85,5 +89,15 @@ async fn send<M>(
         writer.flush().await?;
         sent(out.len());
         out.clear();
+    }
+}
+
+/// A timeout on a timer that is used again, since to put one off costs much less than to make one.
+async fn within<T>(limit: Duration, mut timer: Pin<&mut Sleep>, work: impl Future<Output = T>) -> Option<T> {
+    timer.as_mut().reset(Instant::now() + limit);
+    tokio::select! {
+        biased;
+        done = work => Some(done),
+        () = timer => None,
     }
 }
