@@ -11,8 +11,8 @@ use std::{env, path::Path, process::Command, rc::Rc};
 type Job = (&'static str, &'static str, u64, u64);
 
 const JOBS: [Job; 4] = [
-    ("4 KiB random write, depth 1, flush after each", "rw=randwrite bs=4k iodepth=1 fsync=1", 10, 8192),
-    ("4 KiB random write, depth 32, flush every 256", "rw=randwrite bs=4k iodepth=32 fsync=256", 4, 4096),
+    ("4 KiB random write, depth 1, flush after each", "rw=randwrite bs=4k iodepth=1 fsync=1", 25, 8192),
+    ("4 KiB random write, depth 32, flush every 256", "rw=randwrite bs=4k iodepth=32 fsync=256", 8, 4096),
     ("4 KiB random read, depth 32", "rw=randread bs=4k iodepth=32", 2, 0),
     ("1 MiB sequential write, depth 8, flush every 32", "rw=write bs=1m iodepth=8 fsync=32", 3, 1 << 20),
 ];
