@@ -137,14 +137,17 @@ impl Command {
         }
     }
 
-    /// Every shard that it may read or write, in order.
-    pub fn latches(&self) -> Vec<u32> {
-        if self.calls().any(|(spec, _)| matches!(spec.keys, Keys::Everywhere)) {
-            return (0..SHARDS).collect();
-        }
-        let mut shards: Vec<_> = self.keys().map(|key| shard_of(key)).collect();
-        if self.calls().any(|(spec, _)| matches!(spec.name, "script" | "evalsha" | "evalsha_ro")) {
-            shards.push(SCRIPT_SHARD);
+    /// Every shard that the commands may read or write, in order.
+    pub fn latches(commands: &[Self]) -> Vec<u32> {
+        let mut shards = Vec::with_capacity(commands.len());
+        for command in commands {
+            if command.calls().any(|(spec, _)| matches!(spec.keys, Keys::Everywhere)) {
+                return (0..SHARDS).collect();
+            }
+            command.keys().for_each(|key| shards.push(shard_of(key)));
+            if command.calls().any(|(spec, _)| matches!(spec.name, "script" | "evalsha" | "evalsha_ro")) {
+                shards.push(SCRIPT_SHARD);
+            }
         }
         shards.sort_unstable();
         shards.dedup();

@@ -90,8 +90,12 @@ impl Keyspace {
     /// Runs a batch in order, and leaves the data as it was. Room stays reserved until `commit` or `back_out`.
     /// Batches that are prepared at the same time must share no latch.
     pub fn prepare(&mut self, commands: &[Command], now_ms: u64) -> Result<Prepared, Halt> {
+        if commands.len() > 1 {
+            self.store.warm(commands.iter().flat_map(Command::keys));
+        }
         let used_bytes = self.used_bytes();
         let mut run = Run::new(&mut self.store, now_ms, self.kind == Kind::Cache);
+        run.reserve(commands.len());
         let (mut replies, mut work, mut reply_bytes) = (Vec::with_capacity(commands.len()), 0usize, 0);
         for command in commands {
             let reply = run.command(command);

@@ -63,6 +63,11 @@ impl<'a> Run<'a> {
         }
     }
 
+    pub fn reserve(&mut self, edits: usize) {
+        self.edits.reserve(edits);
+        self.undo.reserve(edits);
+    }
+
     /// The encoded reply, or None if the command must wait.
     pub fn command(&mut self, command: &Command) -> Option<Bytes> {
         (self.client, self.resp3, self.stopwatch) = (command.client, command.resp3, None);

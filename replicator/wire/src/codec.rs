@@ -156,7 +156,13 @@ impl<T: Wire> Wire for Vec<T> {
         self.iter().for_each(|value| value.put(out));
     }
     fn get(input: &mut Bytes) -> Result<Self, Malformed> {
-        (0..count(input)?).map(|_| T::get(input)).collect()
+        let count = count(input)?;
+        // The count is only a claim, so it reserves little.
+        let mut values = Vec::with_capacity(count.min(64));
+        for _ in 0..count {
+            values.push(T::get(input)?);
+        }
+        Ok(values)
     }
 }
 

@@ -71,7 +71,7 @@ impl<T> Batches<T> {
     }
 
     pub fn push(&mut self, commands: Vec<Command>, deadline: Micros, owner: T) {
-        let latches = commands.iter().flat_map(Command::latches).collect();
+        let latches = Command::latches(&commands);
         let solo = commands.iter().any(Command::is_slow);
         self.queue.push_back(Job { commands, latches, solo, deadline, owner });
         self.changed = true;

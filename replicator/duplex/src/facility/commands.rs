@@ -59,9 +59,7 @@ impl Facility {
                 Bytes::from_static(b"-ERR the facility does not know this command; it may be an older release\r\n");
             return self.judge(round, Verdict::BackedOut(Cause::Failed(reply)));
         };
-        let mut latches: Vec<_> = commands.iter().flat_map(Command::latches).collect();
-        latches.sort_unstable();
-        latches.dedup();
+        let latches = Command::latches(&commands);
         let (arrived_at, moved_at, cause) = (self.clock.now(), self.clock.awake(), Cause::Retry);
         let pending = Pending { round, moved_at, arrived_at, commands, latches, wants_replies, change: None, cause };
         let Standing::Duplexed(pairing) = &mut self.standing else { return self.run_alone(pending) };

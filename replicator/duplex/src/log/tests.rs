@@ -70,12 +70,13 @@ impl Scene {
     fn run(&mut self, text: &str, commits: Option<bool>) {
         self.sequence += 1;
         let slot = Slot { connector: 7, number: 1 };
-        let (round, command) = (Round { sequence: self.sequence, slot, attempt: 0 }, command(text));
-        let change = self.instance.prepare(round, std::slice::from_ref(&command), &command.latches(), 1000).unwrap();
+        let (round, commands) = (Round { sequence: self.sequence, slot, attempt: 0 }, [command(text)]);
+        let latches = Command::latches(&commands);
+        let change = self.instance.prepare(round, &commands, &latches, 1000).unwrap();
         let prepared = Entry::Prepared(change.encode());
         match commits {
             Some(false) => self.instance.back_out(change),
-            _ => self.instance.commit(change, &command.latches()),
+            _ => self.instance.commit(change, &latches),
         }
         let end = commits.map(|commits| if commits { Entry::Committed(slot) } else { Entry::BackedOut(slot) });
         self.append(&[vec![prepared], Vec::from_iter(end)].concat());

@@ -4,7 +4,9 @@ use super::{Blob, Entry, Mark, Value, mix};
 use crate::{ClientId, edit::Change};
 use bytes::{Bytes, BytesMut};
 use gemel_wire::{Malformed, Wire};
-use std::collections::{BTreeSet, HashMap};
+use hashbrown::HashMap;
+use std::hash::{BuildHasher, RandomState};
+use std::{collections::BTreeSet, hint::black_box};
 use xxhash_rust::xxh3::xxh3_64;
 
 pub const SHARDS: u32 = 4096;
@@ -109,7 +111,7 @@ pub(crate) struct Inverse {
 #[derive(Default)]
 pub(crate) struct Shard {
     /// Its order differs between instances, so whatever shows an order sorts first.
-    entries: HashMap<Blob, Entry>,
+    entries: HashMap<Blob, Entry, RandomState>,
     pub totals: Totals,
     pub history: History,
     /// Keys by the time after which they need attention.
@@ -123,6 +125,26 @@ pub(crate) struct Shard {
 impl Shard {
     pub fn entry(&self, key: &[u8]) -> Option<&Entry> {
         self.entries.get(key)
+    }
+
+    /// Brings the keys' entries into the processor's cache. Each loop takes one step for all keys, so that their misses
+    /// overlap.
+    pub fn warm<'a>(homes: &[(&'a Self, &Bytes)]) {
+        for (Self { entries, totals, history, due, .. }, _) in homes {
+            black_box((entries.len(), totals.digest, history.words(), due.len()));
+        }
+        let hashes: Vec<_> = homes.iter().map(|(shard, key)| shard.entries.hasher().hash_one(&key[..])).collect();
+        // To compare the keys would be to wait for them.
+        let guess = |((shard, _), hash): (&(&'a Self, _), _)| shard.entries.raw_entry().from_hash(hash, |_| true);
+        let guesses: Vec<_> = homes.iter().zip(hashes).map(guess).collect();
+        for (key, entry) in guesses.iter().flatten() {
+            black_box((key.first().copied(), entry.version, entry.expires_ms));
+        }
+        for (_, entry) in guesses.iter().flatten() {
+            if let Value::Text { bytes, .. } = &entry.value {
+                black_box((bytes.first().copied(), bytes.last().copied()));
+            }
+        }
     }
 
     pub fn unordered(&self) -> impl Iterator<Item = (&Blob, &Entry)> {

@@ -12,6 +12,8 @@ use gemel_wire::{Malformed, Wire};
 
 /// How many flushed keys are freed at a time. Freeing a million at once would outlast a heartbeat.
 const SWEEP_KEYS: u64 = 2048;
+/// More would push one another out of the processor's cache.
+const WARM_KEYS: usize = 256;
 
 /// What takes back one edit.
 pub(crate) enum Undo {
@@ -59,6 +61,10 @@ impl Store {
 
     pub fn entry(&self, key: &[u8]) -> Option<&Entry> {
         self.home(key).entry(key)
+    }
+
+    pub fn warm<'a>(&self, keys: impl Iterator<Item = &'a Bytes>) {
+        Shard::warm(&keys.take(WARM_KEYS).map(|key| (self.home(key), key)).collect::<Vec<_>>());
     }
 
     pub fn is_due(&self, key: &[u8], now_ms: u64) -> bool {

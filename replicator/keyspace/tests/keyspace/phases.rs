@@ -62,7 +62,7 @@ fn every_way_to_the_same_commands_gives_the_same_data() {
             for (command, reply) in sent.iter().zip(&prepared.replies) {
                 let alone = twin.keyspace.prepare(std::slice::from_ref(command), now_ms).unwrap();
                 assert_eq!(&alone.replies[0], reply, "{context}");
-                let latches = command.latches();
+                let latches = Command::latches(std::slice::from_ref(command));
                 assert!(alone.edits.keys().all(|key| latches.contains(&shard_of(key))), "{context}");
                 twin.keyspace.commit(alone.edits);
             }
@@ -231,9 +231,9 @@ fn a_command_latches_what_it_may_touch() {
         ("EVAL x 1 a b", &["a"]),
         ("LCS a b LEN", &["a", "b"]),
     ] {
-        assert_eq!(command(0, line).latches(), Vec::from_iter(shards(keys)), "{line}");
+        assert_eq!(Command::latches(&[command(0, line)]), Vec::from_iter(shards(keys)), "{line}");
     }
-    assert_eq!(command(0, "FLUSHALL").latches().len(), SHARDS as usize);
-    assert_eq!(command(0, "EVALSHA x 0").latches(), command(0, "SCRIPT FLUSH").latches());
+    assert_eq!(Command::latches(&[command(0, "GET a"), command(0, "FLUSHALL")]).len(), SHARDS as usize);
+    assert_eq!(Command::latches(&[command(0, "EVALSHA x 0")]), Command::latches(&[command(0, "SCRIPT FLUSH")]));
     assert!(Instance::new().run("CHORE.EVICT k").starts_with("-ERR unknown command"));
 }
