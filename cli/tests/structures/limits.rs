@@ -81,9 +81,10 @@ fn the_largest_request_is_served() {
 #[test]
 fn a_client_that_reads_nothing_is_served_no_further_until_it_does() {
     let structure = Structure::up(json!({}));
-    let (mut neighbor, mut slow, value) = (structure.client(0), structure.client(0), "v".repeat(4 * MIB));
+    // The socket's buffers take about 4 MiB, and what is left of a reply counts only if it is over 64 KiB.
+    let (mut neighbor, mut slow, value) = (structure.client(0), structure.client(0), "v".repeat(8 * MIB));
     assert_eq!(neighbor.call_words(&["SET", "large", &value]), "OK");
-    slow.0.stream().write_all(("GET large\r\n".repeat(400) + "SET reached 1\r\n").as_bytes()).unwrap();
+    slow.0.stream().write_all(("GET large\r\n".repeat(200) + "SET reached 1\r\n").as_bytes()).unwrap();
     until("its replies pile up", || figure(&mut neighbor, "mem_clients_normal") > 0);
     assert!((0..10).all(|_| slow.receive() == value));
     assert_eq!(neighbor.call("EXISTS reached"), 0);
