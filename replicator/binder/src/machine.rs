@@ -226,8 +226,9 @@ impl<C> Machine<C> {
     fn bind(&mut self, site: usize, term: Term, last_write: RequestId, recorded: &BTreeMap<String, Generation>) {
         self.term = term;
         self.binding = Some(Binding { site, last_write, resumed: false });
-        if recorded.is_empty() {
-            // The log has all the writes of attachments that it saw end.
+        // The log has all the writes of attachments that it saw end. But one that it ended unasked may stand again
+        // after a failover, and the next log must then hear of the writes that it lacks.
+        if recorded.is_empty() && self.attachments.values().all(|own| own.releasing) {
             self.tail = Tail::default();
         }
         let stands = |own: &Attachment| own.releasing || recorded.get(&own.pair) == Some(&own.grant.generation);
