@@ -31,6 +31,7 @@ mod history;
 mod invocation;
 mod live;
 mod local;
+mod local_commands;
 mod lost;
 mod manifests;
 pub mod nbd;
@@ -99,7 +100,7 @@ fn run(Arguments { command, local, namespace, context, kubeconfig, output, yes, 
         (Command::Doctor(doctor), None) => block_on(async { doctor::in_cluster(cluster.await, &doctor).await }),
         (Command::Protect(protect), Some(path)) => block_on(protect::images(&path, &protect)),
         (Command::Protect(protect), None) => block_on(async { protect::claims(&cluster.await?, &protect).await }),
-        (Command::Local(command), Some(path)) => block_on(local::run(&path, command, consent)),
+        (Command::Local(command), Some(path)) => block_on(local_commands::run(&path, command, consent)),
         (Command::Local(_), None) => bail!("this command needs --local DIR; in a cluster, use kubectl"),
         (Command::Object(command), Some(path)) => block_on(on(&local::Local::open(&path)?, command, consent)),
         (Command::Object(command), None) => block_on(async { on(&cluster.await?, command, consent).await }),

@@ -32,7 +32,7 @@ pub use group::{ConsistencyGroup, Force, GroupPhase, GroupSpec, GroupStatus, Jou
 pub use kind::{Kind, KindName, UnknownKind};
 pub use loss::{GroupLoss, LOSS_KEY, Loss, LostWrite, loss_config_map};
 pub use manifest::{Manifest, ManifestError};
-pub use object::Object;
+pub use object::{Object, drop_nulls};
 pub use pair::{Attachment, FsType, PairPhase, PairSpec, PairStatus, ReclaimPolicy, VolumeMode, VolumePair};
 pub use plan::{
     Attempt, Automatic, Blocker, Damage, Decision, GENERATED_ID_PREFIX, LastSwap, Member, Outcome, PlanPhase, PlanSpec,

@@ -88,7 +88,7 @@ impl Object {
 }
 
 /// The API server reads a null as an absent field.
-fn drop_nulls(value: &mut Value) {
+pub fn drop_nulls(value: &mut Value) {
     match value {
         Value::Object(fields) => {
             fields.retain(|_, value| !value.is_null());

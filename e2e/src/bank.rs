@@ -69,7 +69,7 @@ impl<'a> Bank<'a> {
         format!("postgres{}-0", self.suffix)
     }
 
-    fn client(&self, words: &[&str]) -> Program {
+    pub(crate) fn client(&self, words: &[&str]) -> Program {
         self.namespace.kubectl(&["exec", &self.pod(), "--", "env", "PGHOST=/tmp", "PGUSER=postgres"]).args(words)
     }
 

@@ -1,14 +1,12 @@
 //! A pod's port, on this machine's loopback.
 
-use crate::{Namespace, Program};
-use rustix::process::{Pid, Signal, kill_process};
-use std::io::{BufRead, BufReader};
-use std::process::Child;
+use crate::{Namespace, Program, program::Running};
+use std::io::{BufRead, BufReader, read_to_string};
 
 /// A running program that forwards a port.
 pub struct Forward {
     pub address: String,
-    forwarder: Child,
+    _forwarder: Running,
 }
 
 impl Forward {
@@ -26,19 +24,11 @@ impl Forward {
 
     /// `address` finds that in the first line of the program's output.
     fn start(program: Program, address: fn(&str) -> Option<&str>) -> Self {
-        let mut forwarder = program.spawn().unwrap_or_else(|failure| panic!("{failure}"));
-        let line = forwarder.stdout.as_mut().and_then(|out| BufReader::new(out).lines().next()?.ok());
+        let mut forwarder = program.start();
+        let line = forwarder.0.stdout.as_mut().and_then(|out| BufReader::new(out).lines().next()?.ok());
         match line.as_deref().and_then(address) {
-            Some(address) => Self { address: address.into(), forwarder },
-            None => panic!("cannot forward a port: {:?}", forwarder.wait_with_output()),
+            Some(address) => Self { address: address.into(), _forwarder: forwarder },
+            None => panic!("cannot forward a port: {:?}", forwarder.0.stderr.take().map(read_to_string)),
         }
-    }
-}
-
-impl Drop for Forward {
-    fn drop(&mut self) {
-        // The child is `timeout`, which passes this signal on.
-        let _ = kill_process(Pid::from_child(&self.forwarder), Signal::TERM);
-        let _ = self.forwarder.wait();
     }
 }

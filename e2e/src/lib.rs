@@ -10,6 +10,7 @@ pub mod manifest;
 mod namespace;
 mod plan;
 mod program;
+mod receipts;
 mod wait;
 mod writer;
 
@@ -19,6 +20,7 @@ pub use cluster::{Cluster, SYSTEM_NAMESPACE, Undo, system};
 pub use forward::Forward;
 pub use namespace::Namespace;
 pub use program::{Failure, Program};
+pub use receipts::Receipts;
 pub use wait::{ensure, eventually};
 pub use writer::Writer;
 

@@ -1,13 +1,10 @@
 //! The objects that tests apply. A test changes a field by assigning to it.
 
+use gemel_harness::steps::object;
 use serde_json::{Value, json};
 
 /// Debian's PostgreSQL. Its shell, coreutils and Redis clients serve the other tests too.
 pub const IMAGE: &str = "gemel-e2e-postgres:e2e";
-
-fn object(kind: &str, name: &str, spec: Value) -> Value {
-    json!({"apiVersion": "gemel.dev/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec})
-}
 
 fn sites() -> [Value; 2] {
     ["east", "west"].map(|zone| json!({"name": zone, "nodeSelector": {"topology.kubernetes.io/zone": zone}}))

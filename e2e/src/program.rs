@@ -1,6 +1,7 @@
 //! Runs a program against the test cluster, within a time limit.
 
 use crate::wait::PATIENCE;
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use std::io::Write;
 use std::process::{Child, Command, Stdio};
@@ -36,7 +37,7 @@ impl Program {
     }
 
     /// Starts it, with pipes to all three of its streams.
-    pub(crate) fn spawn(&self) -> Result<Child, Failure> {
+    fn spawn(&self) -> Result<Child, Failure> {
         // Never KUBECONFIG itself: these tests uninstall Gemel and kill nodes.
         let kubeconfig = std::env::var_os("GEMEL_E2E_KUBECONFIG")
             .ok_or("GEMEL_E2E_KUBECONFIG names no cluster that may be damaged; run these tests with e2e/run")?;
@@ -49,6 +50,12 @@ impl Program {
             .stderr(Stdio::piped())
             .spawn()
             .map_err(|error| format!("cannot start `timeout {}`: {error}", self.words.join(" ")))
+    }
+
+    /// Leaves it running.
+    #[track_caller]
+    pub(crate) fn start(self) -> Running {
+        Running(self.spawn().unwrap_or_else(|failure| panic!("{failure}")))
     }
 
     /// Its output, trimmed.
@@ -93,5 +100,16 @@ impl Program {
             Ok(value) => value,
             Err(error) => panic!("{error} in {output}"),
         }
+    }
+}
+
+/// A program that ends when this is dropped.
+pub(crate) struct Running(pub Child);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        // The child is `timeout`, which passes this signal on.
+        let _ = kill_process(Pid::from_child(&self.0), Signal::TERM);
+        let _ = self.0.wait();
     }
 }

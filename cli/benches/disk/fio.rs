@@ -1,9 +1,10 @@
 //! Four fio jobs against each contender.
 
-use crate::mirror::{JOURNAL_BYTES, Mirror};
+use crate::VOLUME_BYTES;
+use crate::mirror::{GROUP, JOURNAL_BYTES, Mirror};
 use crate::peers::{EXPORT, Peer};
 use crate::turns::{ROUNDS, median, seconds, settle};
-use crate::{VOLUME_BYTES, plugin::Plugin};
+use gemel_harness::plugin::Plugin;
 use serde_json::Value;
 use std::{env, path::Path, process::Command, rc::Rc};
 
@@ -83,7 +84,7 @@ fn contenders() -> Vec<Contender> {
             let name = format!("{mode}, {way}");
             if wanted(&name) {
                 let mirror = mirror.get_or_insert_with(|| Rc::new(Mirror::up(mode, &["nbd", "loop"], VOLUME_BYTES)));
-                let plugin = (pair == "loop").then(|| Plugin::publish(mirror, pair, None));
+                let plugin = (pair == "loop").then(|| Plugin::publish(mirror, GROUP, pair, None));
                 let device = plugin.as_ref().map(|plugin| Target::path(&plugin.path, true));
                 let target = device.unwrap_or_else(|| Target::nbd(&mirror.socket(), pair));
                 all.push(Contender { name, target, peer: None, _plugin: plugin, mirror: Some(mirror.clone()) });

@@ -7,7 +7,6 @@ mod footprint;
 mod mirror;
 mod peers;
 mod pgbench;
-mod plugin;
 mod turns;
 
 use std::process::{Command, ExitCode};

@@ -1,7 +1,8 @@
 //! PostgreSQL on ext4 on a Gemel volume, and on the disk that holds that volume's images.
 
+use crate::mirror::{GROUP, Mirror};
 use crate::turns::{ROUNDS, median, seconds, settle};
-use crate::{mirror::Mirror, plugin::Plugin};
+use gemel_harness::plugin::Plugin;
 use gemel_testbed::{run as output_of, until};
 use rustix::process::{Pid, Signal, kill_process};
 use std::os::unix::{fs::PermissionsExt, fs::chown, process::CommandExt};
@@ -75,7 +76,7 @@ pub fn run() {
     let plain = Postgres::start(folder.path());
     let mirrored = ["Sync", "Async"].map(|mode| {
         let mirror = Mirror::up(mode, &["data"], VOLUME_BYTES);
-        let plugin = Plugin::publish(&mirror, "data", Some("ext4"));
+        let plugin = Plugin::publish(&mirror, GROUP, "data", Some("ext4"));
         (Postgres::start(&plugin.path), plugin, mirror)
     });
     let round = |_| {

@@ -1,7 +1,8 @@
 //! Writes a second, beside Redis with one replica.
 
 use crate::load::{Wait, under};
-use gemel_harness::{redis::Redis, structure::Client};
+use gemel_harness::structure::Client;
+use gemel_testbed::Redis;
 use std::{thread::sleep, time::Duration, time::Instant};
 
 const TURNS: usize = 7;

@@ -9,7 +9,7 @@ pub mod line;
 pub mod local;
 pub mod node;
 pub mod parts;
-pub mod redis;
+pub mod plugin;
 pub mod scene;
 pub mod script;
 pub mod session;

@@ -1,21 +1,23 @@
 //! Pairs that grow in use, and space that is given back.
 
 use gemel_crds::{NO_ROOM, RESIZED};
+use gemel_harness::plugin::Plugin;
 use gemel_harness::scene::{EAST, GROUP, Scene, WEST, object};
 use gemel_harness::script::Script;
 use gemel_testbed::nbd::{Client, TRIM};
 use gemel_testbed::{Disk, in_mount_namespace, noise, until};
 use rustix::process::Signal;
 use serde_json::json;
-use std::fs;
+use std::fs::{self, File};
+use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 
 const MIB: u64 = 1 << 20;
 const PAIR: &str = "growing";
 
-fn start(scene: &Scene, mode: &str) {
+fn start(scene: &Scene, mode: &str, bytes: u64) {
     scene.start(json!({"mode": mode}));
-    resize(scene, MIB);
+    resize(scene, bytes);
     scene.run(&["wait", "volumepair", PAIR, "--for", "Duplex"]);
     scene.await_protected();
 }
@@ -48,26 +50,22 @@ fn fill_new_space(scene: &Scene, content: &mut Vec<u8>) {
     client.flush();
 }
 
-fn grow_with_the_standby_killed_at_each_step(mode: &str) {
-    let scene = Scene::new();
-    start(&scene, mode);
-    let (writer, mut content) = (Script::new(1).run(&scene.socket()).slowly(), Vec::new());
-    let mut holder = Client::open(&scene.socket(), PAIR);
-    fill_new_space(&scene, &mut content);
+/// Grows the pair from `size` by a MiB for each step, and calls `grown` with each new size.
+fn kill_the_standby_at_each_step(scene: &Scene, size: u64, mut grown: impl FnMut(u64)) {
     let kill = || _ = scene.run(&["site", "kill", WEST]);
     let revive = || _ = scene.run(&["site", "start", WEST]);
     let steps: [&dyn Fn(u64); 4] = [
         // Before it has heard of the new size, which then waits for it.
         &|bytes| {
             kill();
-            resize(&scene, bytes);
-            await_hindrance(&scene, "site west");
+            resize(scene, bytes);
+            await_hindrance(scene, "site west");
             assert_eq!(scene.report(EAST).volumes[PAIR].size_bytes, bytes - MIB);
         },
         // When it has found room, and the active site has not.
         &|bytes| {
             let stalled = scene.stall(EAST);
-            resize(&scene, bytes);
+            resize(scene, bytes);
             until("the standby has room", || scene.report(WEST).room.contains_key(PAIR));
             kill();
             drop(stalled);
@@ -75,8 +73,8 @@ fn grow_with_the_standby_killed_at_each_step(mode: &str) {
         // When the active site has grown, and the standby has not been sent the entry.
         &|bytes| {
             scene.run(&["suspend", GROUP]);
-            resize(&scene, bytes);
-            await_size(&scene, bytes);
+            resize(scene, bytes);
+            await_size(scene, bytes);
             assert_eq!(scene.report(WEST).volumes[PAIR].size_bytes, bytes - MIB);
             kill();
             scene.run(&["resume", GROUP]);
@@ -84,22 +82,32 @@ fn grow_with_the_standby_killed_at_each_step(mode: &str) {
         // As soon as it has taken the entry in.
         &|bytes| {
             let (mut line, standby) = (scene.line(WEST), scene.replicator(WEST));
-            resize(&scene, bytes);
+            resize(scene, bytes);
             until("the standby has grown", || line.report().volumes[PAIR].size_bytes == bytes);
             scene.signal(standby, Signal::STOP);
             kill();
         },
     ];
-    for step in steps {
-        let bytes = content.len() as u64 + MIB;
+    for (step, bytes) in steps.into_iter().zip((1..).map(|count| size + count * MIB)) {
         step(bytes);
         revive();
-        await_size(&scene, bytes);
+        await_size(scene, bytes);
+        grown(bytes);
+        scene.await_protected();
+        until("the standby has the size", || scene.report(WEST).volumes[PAIR].size_bytes == bytes);
+    }
+}
+
+fn grow_with_the_standby_killed_at_each_step(mode: &str) {
+    let scene = Scene::new();
+    start(&scene, mode, MIB);
+    let (writer, mut content) = (Script::new(1).run(&scene.socket()).slowly(), Vec::new());
+    let mut holder = Client::open(&scene.socket(), PAIR);
+    fill_new_space(&scene, &mut content);
+    kill_the_standby_at_each_step(&scene, MIB, |_| {
         fill_new_space(&scene, &mut content);
         until("the standby has the new space", || fs::read(scene.image(WEST, PAIR)).unwrap() == content);
-        scene.await_protected();
-        assert_eq!(scene.report(WEST).volumes[PAIR].size_bytes, bytes);
-    }
+    });
     scene.run(&["swap", GROUP, "--to", WEST]);
     assert!(holder.read(0, MIB as usize) == content[..MIB as usize]);
     drop(holder);
@@ -118,11 +126,34 @@ fn an_async_pair_in_use_grows_with_its_standby_killed_at_each_step() {
 }
 
 #[test]
+fn a_mounted_filesystem_grows_with_its_standby_killed_at_each_step() {
+    in_mount_namespace(|| {
+        let (scene, size) = (Scene::new(), 300 * MIB);
+        start(&scene, "Sync", size);
+        let plugin = Plugin::publish(&scene, GROUP, PAIR, Some("xfs"));
+        let (before, mut written) = (plugin.grow(size), Vec::new());
+        kill_the_standby_at_each_step(&scene, size, |bytes| {
+            assert_eq!(plugin.grow(bytes), before + bytes - size);
+            let mut file = File::create(plugin.path.join(bytes.to_string())).unwrap();
+            file.write_all(&noise(bytes, MIB as usize)).and_then(|()| file.sync_all()).unwrap();
+            written.push(bytes);
+        });
+        scene.run(&["swap", GROUP, "--to", WEST]);
+        drop(plugin);
+        let plugin = Plugin::publish(&scene, GROUP, PAIR, Some("xfs"));
+        for bytes in written {
+            assert!(fs::read(plugin.path.join(bytes.to_string())).unwrap() == noise(bytes, MIB as usize));
+        }
+        scene.run(&["verify", GROUP]);
+    });
+}
+
+#[test]
 fn a_growth_without_room_at_one_site_says_so_and_can_be_taken_back_or_waited_out() {
     in_mount_namespace(|| {
         let scene = Scene::new();
         let disk = Disk::new(&scene.path().join("west.disk"), &scene.path().join("sites/west/volumes"));
-        start(&scene, "Sync");
+        start(&scene, "Sync", MIB);
         resize(&scene, 1 << 30);
         assert_eq!(await_hindrance(&scene, "site west has no room"), NO_ROOM);
         assert!(scene.is_protected() && scene.pair(PAIR).size_bytes == Some(MIB));
@@ -143,7 +174,7 @@ fn a_growth_without_room_at_one_site_says_so_and_can_be_taken_back_or_waited_out
 #[test]
 fn a_trim_frees_space_at_both_sites_also_through_a_resync() {
     let scene = Scene::new();
-    start(&scene, "Sync");
+    start(&scene, "Sync", MIB);
     let await_allocated = |site: &str, bytes: u64| {
         let allocated = || fs::metadata(scene.image(site, PAIR)).unwrap().blocks() * 512;
         until(&format!("site {site} has {bytes} bytes allocated"), || allocated().abs_diff(bytes) < MIB / 8);

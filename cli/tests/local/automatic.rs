@@ -57,6 +57,8 @@ fn a_killed_site_costs_a_living_application_no_error_and_no_write_in_either_mode
         assert_eq!(rows[2][..4], ["automatic", EAST, WEST, "Committed"], "{history}");
         assert!(rows[1][4..].iter().all(|figure| figure.parse::<u64>().is_ok()), "{history}");
         let script = writer.stop();
+        let waits = script.log.iter().filter_map(|write| write.completed?.duration_since(write.issued).ok());
+        println!("{mode}: the longest write took {:.2?}", waits.max().unwrap());
         assert_eq!(script.prefix_in(&scene.served()), script.log.len());
         scene.assert_both_hold(&script);
     }

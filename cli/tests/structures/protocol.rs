@@ -1,6 +1,7 @@
 //! The commands that the connector serves itself, compared byte for byte with redis-server.
 
-use gemel_harness::{redis::Redis, structure::Client, structure::Structure};
+use gemel_harness::structure::{Client, Structure};
+use gemel_testbed::Redis;
 use serde_json::json;
 use std::io::{Read, Write};
 

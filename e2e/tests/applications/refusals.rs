@@ -2,16 +2,8 @@
 
 use gemel_e2e::manifest::{group, idle_pod, pair, plan, structure};
 use gemel_e2e::{Cluster, Namespace, Program, Undo, Writer, ensure, eventually};
+use gemel_harness::steps::with;
 use serde_json::{Value, json};
-
-/// The object with one field of its spec set. `path` is as in `sites/0/name`.
-fn with(mut object: Value, path: &str, value: Value) -> Value {
-    *path.split('/').fold(&mut object["spec"], |parent, step| match step.parse::<usize>() {
-        Ok(index) => &mut parent[index],
-        Err(_) => &mut parent[step],
-    }) = value;
-    object
-}
 
 #[track_caller]
 fn assert_refused(namespace: &Namespace, object: &Value, field: &str) {

@@ -1,7 +1,7 @@
 //! A plan with `spec.automatic` fails over by itself. The times are printed, not judged.
 
 use gemel_e2e::manifest::structure;
-use gemel_e2e::{Bank, Client, Cluster, Namespace};
+use gemel_e2e::{Bank, Client, Cluster, Namespace, Receipts};
 use serde_json::json;
 use std::time::Instant;
 
@@ -55,6 +55,7 @@ fn postgres_and_a_queue_move_when_their_site_is_killed_along_with_the_leading_op
     let load = bank.load();
     let committed = load.goes_on();
     assert_eq!(client.cli("rpush todo one two").run(), "2");
+    let receipts = Receipts::start(&bank);
     let killed = cluster.kill_zone(doomed);
     let start = Instant::now();
     bank.wait_in(safe);
@@ -65,6 +66,7 @@ fn postgres_and_a_queue_move_when_their_site_is_killed_along_with_the_leading_op
     println!("the queue answered through its Service after at most {:.1?}", start.elapsed());
     let events = namespace.kubectl(&["events", "--for=pod/postgres-0"]).run();
     assert_eq!(events.matches("Successfully assigned").count(), 2, "a pod was put on a dead node: {events}");
+    println!("all {} commits that were acknowledged until the kill are there", receipts.audit());
     let recovered = bank.audit();
     assert!(recovered >= committed, "{committed} transactions were committed, and {recovered} are left");
     assert_eq!(namespace.field("consistencygroup/bank", ".status.activeSite"), safe);

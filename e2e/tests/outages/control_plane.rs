@@ -35,7 +35,7 @@ fn writes_go_on_and_no_plan_fails_over_without_the_api_server_the_watches_or_the
     drop(paused);
     writer.goes_on();
 
-    let dropped = ["40s", "50s"].map(|lag| {
+    let dropped = ["40s", "45s", "50s"].map(|lag| {
         let dropped = cluster.drop_watches();
         namespace.patch("consistencygroup/disks", json!({"spec": {"maxLag": lag}}));
         let generation = namespace.field("consistencygroup/disks", ".metadata.generation");

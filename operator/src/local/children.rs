@@ -1,6 +1,6 @@
 //! Keeping the supervisor's processes running.
 
-use super::{BINDER, Dir, Error, LINK, NAMESPACE, PidFile, Wiring, at, dir, process};
+use super::{BINDER, Dir, Error, LINK, NAMESPACE, PidFile, Wiring, at, durable, process};
 use crate::Obstacle;
 use gemel_crds::ConsistencyGroup;
 use gemel_mirror::{Config, Images};
@@ -112,7 +112,7 @@ impl Children {
         for (name, kept) in unwanted {
             // This also catches one that has not claimed its pid file yet.
             kept.child.into_iter().for_each(bury);
-            dir::remove(&self.dir.pid_file(&name))?;
+            durable::remove(&self.dir.pid_file(&name))?;
         }
         for (name, recipe) in recipes {
             let new = Kept { recipe, child: None, started: Instant::now(), failure: None, listens: false };
@@ -180,7 +180,7 @@ fn bury(mut child: Child) {
 
 fn spawn(dir: &Dir, program: &PathBuf, name: &str, recipe: &Recipe) -> Result<Child, Error> {
     let log = dir.open_log(name)?;
-    recipe.folders.iter().try_for_each(|folder| dir::make_folder(folder))?;
+    recipe.folders.iter().try_for_each(|folder| durable::make_folder(folder))?;
     let mut command = Command::new(program);
     // In a group of its own, it is stopped in its turn and not by a Ctrl-C that was meant for the supervisor.
     command.args(&recipe.arguments).stdin(Stdio::null()).stdout(Stdio::null()).stderr(log).process_group(0);

@@ -1,6 +1,6 @@
 //! The keyring and the certificates under `run/tls`, which the supervisor renews.
 
-use super::{BINDER, Dir, Error, NAMESPACE, at, dir};
+use super::{BINDER, Dir, Error, NAMESPACE, at, durable};
 use crate::certificates::{self, Issuer, Keyring, Lifetimes};
 use gemel_crds::Span;
 use gemel_net::{Authority, Identity, Role, Tls, unix_now};
@@ -38,7 +38,7 @@ impl Credentials {
         let stored = match fs::read(&path) {
             Ok(json) => Some(Keyring::parse(&json)?),
             Err(error) if error.kind() != ErrorKind::NotFound => return Err(at(&path)(error)),
-            Err(_) => dir::read::<Authority>(&dir.run().join(SIGNER))?.map(Keyring::new),
+            Err(_) => durable::read::<Authority>(&dir.run().join(SIGNER))?.map(Keyring::new),
         };
         let issuer = Issuer::succeeding(stored, provided(&dir), unix_now(), lifetimes()?)?;
         store(&dir, &issuer.keyring)?;
@@ -92,8 +92,8 @@ fn provided(dir: &Dir) -> Option<Result<Authority, Error>> {
 }
 
 fn store(dir: &Dir, keyring: &Keyring) -> Result<(), Error> {
-    dir::replace(&dir.run().join(KEYRING), keyring)?;
-    dir::replace(&dir.run().join(SIGNER), keyring.signer())
+    durable::replace(&dir.run().join(KEYRING), keyring)?;
+    durable::replace(&dir.run().join(SIGNER), keyring.signer())
 }
 
 fn lifetimes() -> Result<Lifetimes, Error> {

@@ -18,6 +18,7 @@ mod admission;
 mod children;
 mod credentials;
 mod dir;
+mod durable;
 mod link;
 mod process;
 mod rpc;

@@ -3,7 +3,7 @@
 //! Each process locks its own pid file for as long as it lives. The kernel then says who holds the lock, so a stale
 //! file never leads a signal to a stranger.
 
-use super::{BINDER, Dir, Error, LINK, SUPERVISOR, at, dir, wiring::CONNECTOR};
+use super::{BINDER, Dir, Error, LINK, SUPERVISOR, at, durable, wiring::CONNECTOR};
 use rustix::fs::{FlockOperation, fcntl_lock};
 use rustix::process::{Flock, FlockType, Pid, Signal, fcntl_getlk, kill_process};
 use std::fs::{self, File};
@@ -73,7 +73,7 @@ pub(super) async fn end(dir: &Dir, names: &[String], signal: Signal) -> Result<(
     if let Some((name, pid)) = alive().next() {
         return Err(Error::Refused(format!("{name} (pid {}) does not end, even when killed", pid.as_raw_nonzero())));
     }
-    names.iter().try_for_each(|name| dir::remove(&dir.pid_file(name)))?;
+    names.iter().try_for_each(|name| durable::remove(&dir.pid_file(name)))?;
     unruly.map_or(Ok(()), |name| {
         Err(Error::Refused(format!("{name} did not stop within {STOP_GRACE:?} and was killed; `up` will recover it")))
     })
@@ -110,12 +110,12 @@ pub async fn stop_all(dir: &Dir) -> Result<(), Error> {
         outcome = outcome.and(end(dir, &[SUPERVISOR.into()], Signal::TERM).await);
     }
     // While this lasts, no new supervisor starts.
-    dir::make_folder(&dir.run())?;
+    durable::make_folder(&dir.run())?;
     let _claim = PidFile::claim(&dir.pid_file(SUPERVISOR))?;
     let active = super::store::Store::open(dir.clone()).map(|store| store.active_replicators()).unwrap_or_default();
     outcome = outcome.and(stop_children(dir, &active).await);
     if running(dir).is_empty() {
-        dir::remove(&dir.nbd_socket())?;
+        durable::remove(&dir.nbd_socket())?;
         fs::remove_dir_all(dir.run()).map_err(at(&dir.run()))?;
     }
     outcome

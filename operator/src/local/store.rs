@@ -4,7 +4,7 @@
 //! supervisor shows no condition that it has not seen for itself.
 
 use super::children::replicator_name;
-use super::{Dir, Error, Wiring, admission, at, dir, rpc, structures};
+use super::{Dir, Error, Wiring, admission, at, durable, rpc, structures};
 use crate::{Driver, Event, Key, StoreError};
 use gemel_control::Report;
 use gemel_crds::{
@@ -81,11 +81,11 @@ impl Store {
         let mut objects = Objects::default();
         for kind in KindName::ALL {
             let folder = dir.objects(kind);
-            dir::make_folder(&folder)?;
+            durable::make_folder(&folder)?;
             for file in fs::read_dir(&folder).map_err(at(&folder))? {
                 let path = file.map_err(at(&folder))?.path();
                 if path.extension().is_some_and(|extension| extension == "json")
-                    && let Some(value) = dir::read::<Value>(&path)?
+                    && let Some(value) = durable::read::<Value>(&path)?
                 {
                     objects.insert(Object::from_stored(kind, &value).map_err(at(&path))?);
                 }
@@ -105,7 +105,7 @@ impl Store {
         let object = Object::from_stored(kind, &value).map_err(|error| Error::Refused(error.to_string()))?;
         let (name, contents) = ((kind, object.name()), durable(&object));
         if objects.by_name.get(&name).is_none_or(|old| durable(old) != contents) {
-            block_in_place(|| dir::replace(&self.dir.object(kind, &name.1), &contents))?;
+            block_in_place(|| durable::replace(&self.dir.object(kind, &name.1), &contents))?;
         }
         Ok(objects.insert(object))
     }
@@ -168,7 +168,7 @@ impl Store {
     }
 
     pub fn loss(&self, plan: &str) -> Result<Option<Loss>, Error> {
-        self.get(KindName::SwapPlan, plan).map_or(Ok(None), |_| block_in_place(|| dir::read(&self.dir.loss(plan))))
+        self.get(KindName::SwapPlan, plan).map_or(Ok(None), |_| block_in_place(|| durable::read(&self.dir.loss(plan))))
     }
 
     /// Calls `stored` for each object, with `created`, `configured` or `unchanged`. Nothing is stored unless all
@@ -190,7 +190,7 @@ impl Store {
             let old = objects.by_name.get(&name);
             let mut next = admission::applied(&manifest, old).map_err(Error::Refused)?;
             if kind == KindName::ConsistencyGroup && old.is_none() {
-                let remains = dir::read::<Remains>(&self.dir.remains(&name.1))?.unwrap_or_default();
+                let remains = durable::read::<Remains>(&self.dir.remains(&name.1))?.unwrap_or_default();
                 next["status"] = json!({ "removing": remains.removing });
             }
             let next = Object::from_stored(kind, &next).map_err(|error| Error::Refused(error.to_string()))?;
@@ -206,9 +206,9 @@ impl Store {
         admission::check_together(others.chain(batch.values())).map_err(Error::Refused)?;
         let new: Vec<_> = order.iter().filter(|name| !objects.by_name.contains_key(name)).collect();
         let files: Vec<_> = new.iter().map(|(kind, name)| self.dir.object(*kind, name)).collect();
-        if let Err(error) = block_in_place(|| dir::replace_all(&files, |index| durable(&batch[new[index]]))) {
+        if let Err(error) = block_in_place(|| durable::replace_all(&files, |index| durable(&batch[new[index]]))) {
             // Otherwise the next supervisor would find objects that this one never had.
-            files.iter().for_each(|file| drop(dir::remove(file)));
+            files.iter().for_each(|file| drop(durable::remove(file)));
             return Err(error);
         }
         let mut outcome = Ok(());
@@ -256,7 +256,7 @@ impl Store {
         let name = name.clone();
         block_in_place(|| {
             self.clear_up(&objects, object)?;
-            dir::remove(&self.dir.object(name.0, &name.1))
+            durable::remove(&self.dir.object(name.0, &name.1))
         })?;
         objects.by_name.remove(&name);
         objects.deleting.remove(&name);
@@ -271,34 +271,34 @@ impl Store {
             removing: group.status.as_ref().map(|status| status.removing.clone()).unwrap_or_default(),
         };
         match object {
-            Object::Plan(_) => dir::remove(&self.dir.loss(&name)),
+            Object::Plan(_) => durable::remove(&self.dir.loss(&name)),
             Object::Structure(structure) => {
                 self.facilities.lock().unwrap_or_else(PoisonError::into_inner).remove(&name);
                 structures::clear_up(&self.dir, structure)
             }
             Object::Group(group) => {
                 self.reports.lock().unwrap_or_else(PoisonError::into_inner).remove(&name);
-                dir::replace(&self.dir.remains(&name), &remains_of(group))
+                durable::replace(&self.dir.remains(&name), &remains_of(group))
             }
             Object::Pair(pair) if let Some(shadow) = &pair.spec.shadow => match pair.spec.reclaim_policy {
                 ReclaimPolicy::Retain => Ok(()),
-                ReclaimPolicy::Delete => dir::remove_folder(&self.dir.shadow(&shadow.site, &name)),
+                ReclaimPolicy::Delete => durable::remove_folder(&self.dir.shadow(&shadow.site, &name)),
             },
             Object::Pair(pair) => {
                 let path = self.dir.remains(&pair.spec.group);
                 let sites = match objects.by_name.get(&(KindName::ConsistencyGroup, pair.spec.group.clone())) {
                     Some(Object::Group(group)) => remains_of(group).sites,
                     _ => {
-                        let Some(mut remains) = dir::read::<Remains>(&path)? else { return Ok(()) };
+                        let Some(mut remains) = durable::read::<Remains>(&path)? else { return Ok(()) };
                         remains.removing.insert(name.clone());
-                        dir::replace(&path, &remains)?;
+                        durable::replace(&path, &remains)?;
                         remains.sites
                     }
                 };
                 let mut images = sites.iter().map(|site| self.dir.volumes(site).join(format!("{name}.img")));
                 match pair.spec.reclaim_policy {
                     ReclaimPolicy::Retain => Ok(()),
-                    ReclaimPolicy::Delete => images.try_for_each(|image| dir::remove(&image)),
+                    ReclaimPolicy::Delete => images.try_for_each(|image| durable::remove(&image)),
                 }
             }
         }
@@ -375,7 +375,7 @@ impl Driver for Store {
     }
 
     async fn write_loss(&self, plan: &SwapPlan, loss: &Loss) -> Result<(), StoreError> {
-        block_in_place(|| dir::replace(&self.dir.loss(&Key::of(plan).name), loss)).map_err(failed)
+        block_in_place(|| durable::replace(&self.dir.loss(&Key::of(plan).name), loss)).map_err(failed)
     }
 
     /// The engine logs each event, and that is all that local mode keeps of them.

@@ -3,7 +3,7 @@
 use super::children::{Children, Recipe};
 use super::credentials::{self, Credentials};
 use super::wiring::{CONNECTOR, Structure};
-use super::{Dir, Error, NAMESPACE, OPERATOR, Wiring, dir};
+use super::{Dir, Error, NAMESPACE, OPERATOR, Wiring, durable};
 use crate::{Obstacle, StructureSurroundings, password};
 use gemel_crds::{Auth, DuplexedStructure, Object, PASSWORD_KEY, ReclaimPolicy};
 use gemel_structure::{ConnectorConfig, FacilityConfig};
@@ -44,7 +44,7 @@ pub fn wire(
     for structure in structures {
         credentials.certify(credentials::STRUCTURE, &structure.name_any())?;
         if let Some(file) = password_file(dir, structure).filter(|file| !file.exists()) {
-            dir::replace_bytes(&file, password::generate().as_bytes())?;
+            durable::replace_bytes(&file, password::generate().as_bytes())?;
         }
         wiring.fit(structure)?;
     }
@@ -128,15 +128,15 @@ pub fn surroundings(structure: &DuplexedStructure, wiring: &Wiring, children: &m
 
 /// Removes the files that end with a deleted structure, once its processes have.
 pub fn clear_up(dir: &Dir, structure: &DuplexedStructure) -> Result<(), Error> {
-    dir::remove_folder(&dir.secret(&password_secret(structure)))?;
+    durable::remove_folder(&dir.secret(&password_secret(structure)))?;
     let Some(storage) = &structure.spec.storage else { return Ok(()) };
     for site in structure.spec.site_names() {
         let log = dir.structure_log(site, &structure.name_any());
         if storage.reclaim_policy == ReclaimPolicy::Delete {
-            dir::remove_folder(&log)?;
+            durable::remove_folder(&log)?;
         } else if structure.record().is_some_and(|record| record.can_spare(site)) && log.exists() {
             // Only the record knows that this log must never lead, and the record is about to go.
-            dir::move_folder(&log, &log.with_extension("behind"))?;
+            durable::move_folder(&log, &log.with_extension("behind"))?;
         }
     }
     Ok(())

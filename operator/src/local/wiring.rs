@@ -1,6 +1,6 @@
 //! The ports and the faults of one run, which the supervisor writes and its children follow.
 
-use super::{BINDER, Dir, Error, OPERATOR, at, dir};
+use super::{BINDER, Dir, Error, OPERATOR, at, durable};
 use crate::{Obstacle, SITE_DOWN};
 use gemel_crds::{DuplexedStructure, VolumePair};
 use kube::ResourceExt;
@@ -96,12 +96,12 @@ fn path(dir: &Dir) -> PathBuf {
 
 impl Wiring {
     pub(super) fn read(dir: &Dir) -> Result<Self, Error> {
-        Ok(dir::read(&path(dir))?.unwrap_or_default())
+        Ok(durable::read(&path(dir))?.unwrap_or_default())
     }
 
     /// Stores it, and returns once each of `followers` that is running has taken it up.
     pub(super) async fn publish(&self, dir: &Dir, followers: &[&str]) -> Result<(), Error> {
-        dir::replace(&path(dir), self)?;
+        durable::replace(&path(dir), self)?;
         for follower in followers {
             // One that is not listening yet will read the file after it has begun to.
             if let Ok(mut stream) = Dir::connect(&dir.socket(follower)).await {

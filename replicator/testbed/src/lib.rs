@@ -1,4 +1,4 @@
-//! What the tests of devices stand on: real replicators in-process, and a private mount namespace.
+//! What the tests of the data plane stand on: real replicators in-process, a private mount namespace, and clients and peers.
 //!
 //! Only tests depend on this crate, so everything in it panics on failure.
 
@@ -7,10 +7,12 @@ mod group;
 pub mod kubelet;
 mod machine;
 pub mod nbd;
+mod redis;
 
 pub use disk::Disk;
 pub use group::{EAST, GROUP, Group, NAMESPACE, WEST};
 pub use machine::{in_mount_namespace, memory_mib, run, skip, this_test};
+pub use redis::Redis;
 
 use std::{
     thread::sleep,

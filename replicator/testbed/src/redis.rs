@@ -1,6 +1,6 @@
 //! Debian's redis-server, as the peer in comparisons.
 
-use gemel_testbed::until;
+use crate::until;
 use std::net::{TcpListener, TcpStream};
 use std::process::{Child, Command, Stdio};
 

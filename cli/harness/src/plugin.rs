@@ -1,7 +1,6 @@
 //! The node plugin, as it runs in a cluster, with one volume of a local group.
 
-use crate::mirror::{GROUP, Mirror};
-use gemel_harness::local::{program, wiring};
+use crate::local::{Local, program, wiring};
 use gemel_net::Pem;
 use gemel_operator::local::{BINDER, Dir, NAMESPACE};
 use gemel_testbed::kubelet::{Kubelet, Volume};
@@ -19,16 +18,22 @@ pub struct Plugin {
 }
 
 impl Plugin {
-    pub fn publish(mirror: &Mirror, pair: &str, fs_type: Option<&str>) -> Self {
+    pub fn publish(local: &Local, group: &str, pair: &str, fs_type: Option<&str>) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let mut command = Command::new(program());
-        command.args(["node", "--node", "bench", "--kubelet-dir"]).arg(folder.path()).env("RUST_LOG", "error");
+        command.args(["node", "--node", "plugin", "--kubelet-dir"]).arg(folder.path()).env("RUST_LOG", "error");
         let (process, kubelet) = (command.spawn().unwrap(), Kubelet::new(folder.path().into()));
         kubelet.await_plugin();
-        let addresses = wiring(mirror.path()).groups[GROUP].sites.each_ref().map(|site| site.address);
-        let pem = Pem::read(Dir::open(mirror.path()).unwrap().credentials(BINDER, GROUP)).unwrap();
-        let volume = kubelet.volume(&format!("{NAMESPACE}/{GROUP}/{pair}/uid"), &pem, &addresses, fs_type);
+        let addresses = wiring(local.path()).groups[group].sites.each_ref().map(|site| site.address);
+        let pem = Pem::read(Dir::open(local.path()).unwrap().credentials(BINDER, group)).unwrap();
+        let volume = kubelet.volume(&format!("{NAMESPACE}/{group}/{pair}/uid"), &pem, &addresses, fs_type);
         Self { path: volume.start_pod(POD), volume, process, _folder: folder }
+    }
+
+    /// Has the filesystem follow its pair, and returns how much it holds.
+    pub fn grow(&self, pair_bytes: u64) -> u64 {
+        assert_eq!(self.volume.grow(POD, pair_bytes).unwrap(), pair_bytes);
+        self.volume.stats(POD).unwrap()[0].total
     }
 }
 
