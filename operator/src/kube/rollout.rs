@@ -117,7 +117,9 @@ fn due<'a>(plugins: Wanted, keepers: Wanted, pods: &[&'a Pod]) -> Vec<&'a Pod> {
     let stays = |plugin: &&Pod| plugins.managed || !plugins.is_ahead_of(plugin);
     let relieved = |pod: &Pod| serving.get(&pod.node()).is_some_and(stays);
     let old_keepers = all("keeper").filter(|pod| keepers.replaces(pod) && (relieved(pod) || !pod.is_running()));
-    outdated().filter(|pod| !is_up(pod)).chain(working).chain(old_keepers).collect()
+    // One that runs may be serving, whatever Kubernetes says of it just after its node was not Ready.
+    let is_idle = |pod: &&Pod| !is_up(pod) && (!pod.is_running() || keeping.contains_key(&pod.node()));
+    outdated().filter(is_idle).chain(working).chain(old_keepers).collect()
 }
 
 #[cfg(test)]
@@ -127,7 +129,7 @@ mod tests {
 
     const WANTED: Wanted = Wanted { generation: 2, managed: true };
 
-    /// A pod is `COMPONENT-NODE`, and then any of `old`, `down`, `ending` and `keeperless`.
+    /// A pod is `COMPONENT-NODE`, and then any of `old`, `down`, `unready`, `ending` and `keeperless`.
     fn pod(text: &str) -> Pod {
         let name = text.split(' ').next().unwrap();
         let ((component, node), is) = (name.split_once('-').unwrap(), |word| text.contains(word));
@@ -138,7 +140,7 @@ mod tests {
             "deletionTimestamp": is("ending").then_some("2026-01-01T00:00:00Z"),
         });
         let up = json!({
-            "conditions": [{ "type": "Ready", "status": "True" }],
+            "conditions": [{ "type": "Ready", "status": if is("unready") { "False" } else { "True" } }],
             "containerStatuses": [{ "state": { "running": {} } }],
         });
         let status = if is("down") { json!({}) } else { up };
@@ -178,7 +180,9 @@ mod tests {
     #[test]
     fn a_plugin_stays_while_its_devices_would_fail_without_it() {
         for keeper in ["keeper-b", "keeper-a down", "keeper-a ending"] {
-            assert_eq!(deleted(WANTED, &format!("node-a old, node-b, {keeper}")), "", "{keeper}");
+            for plugin in ["node-a old", "node-a old unready"] {
+                assert_eq!(deleted(WANTED, &format!("{plugin}, node-b, {keeper}")), "", "{plugin}, {keeper}");
+            }
         }
         assert_eq!(deleted(WANTED, "node-a old keeperless, keeper-a, node-b old, keeper-b"), "node-b");
         assert_eq!(deleted(Wanted { managed: false, ..WANTED }, "node-a old, keeper-a"), "");
@@ -188,6 +192,7 @@ mod tests {
     fn the_pods_of_a_release_that_could_not_start_are_replaced_at_once() {
         let pods = "node-a old down, keeper-a old, node-b old, keeper-b old down";
         assert_eq!(deleted(WANTED, pods), "node-a, keeper-b");
+        assert_eq!(deleted(WANTED, "node-a old unready, keeper-a old"), "node-a");
     }
 
     #[test]

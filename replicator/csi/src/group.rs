@@ -1,29 +1,23 @@
-//! One binder for each group, and the judgement that its replicators are gone for good.
+//! One binder for each group.
 
-use crate::{Error, Limits, data_path::Threads, renewal, request::VolumeId, sys};
+use crate::{Error, Limits, absence, data_path::Threads, renewal, request::VolumeId, succession};
 use gemel_binder::{Binder, Claim, Volume, Will};
 use gemel_net::{Identity, Pem, Role, Tls};
 use rustix::fs::{MemfdFlags, memfd_create};
 use serde::{Deserialize, Serialize};
-use std::{
-    sync::{
-        Arc, Mutex, PoisonError, Weak,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
-    time::Duration,
+use std::sync::{
+    Arc, Mutex, PoisonError, Weak,
+    atomic::{AtomicBool, Ordering::Relaxed},
 };
 use tokio::{
     runtime::Handle,
     sync::{OwnedSemaphorePermit, Semaphore},
-    time::{Instant, sleep, timeout},
 };
 
 /// The payload of the requests in flight on all of a group's devices. Groups share no budget, so that one which
 /// holds its I/O stops no other.
 const BUDGET_BYTES: u32 = 32 << 20;
 const LEAST_SHARE_BYTES: u32 = 16 << 10;
-
-const POLL: Duration = Duration::from_millis(50);
 
 /// How to reach a group's replicators. Not `Debug`, since it holds a key.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -43,16 +37,6 @@ impl Access {
     fn pem(&self) -> Pem {
         Pem { ca: self.ca.clone(), cert: self.cert.clone(), key: self.key.clone() }
     }
-
-    /// Whether DNS says that neither replicator's name exists.
-    async fn is_nameless(&self) -> bool {
-        let hosts = self.addresses.clone().map(|address| match address.rsplit_once(':') {
-            Some((host, _)) => host.trim_matches(['[', ']']).to_owned(),
-            None => address,
-        });
-        let lookup = move || Ok(sys::no_such_host(&hosts[0])? && sys::no_such_host(&hosts[1])?);
-        sys::apart("look up the replicators", lookup).await.unwrap_or(false)
-    }
 }
 
 /// The groups that have a volume on this node.
@@ -70,11 +54,11 @@ pub struct Group {
     pub traffic: Traffic,
     /// Runs its binder, and serves its devices.
     pub runtime: Handle,
-    name: String,
+    pub name: String,
+    pub limits: Limits,
     /// As it began.
     access: Access,
     tls: Tls,
-    limits: Limits,
     aborted: AtomicBool,
 }
 
@@ -89,7 +73,7 @@ impl Traffic {
         self.budget.clone().acquire_many_owned(payload_bytes.clamp(LEAST_SHARE_BYTES, BUDGET_BYTES)).await.ok()
     }
 
-    fn is_waiting(&self) -> bool {
+    pub fn is_waiting(&self) -> bool {
         self.budget.available_permits() < BUDGET_BYTES as usize
     }
 }
@@ -154,7 +138,7 @@ impl Groups {
         let (name, access, limits) = (group_name(id), access.clone(), self.limits);
         let (runtime, aborted) = (Handle::current(), false.into());
         let group = Arc::new(Group { binder, will, traffic, runtime, name, access, tls, limits, aborted });
-        tokio::spawn(watch_for_deletion(Arc::downgrade(&group), limits.deleted_after));
+        tokio::spawn(absence::watch_for_deletion(Arc::downgrade(&group), limits.deleted_after));
         let (tls, addresses) = (group.tls.clone(), group.access.addresses.clone());
         tokio::spawn(renewal::ask(Arc::downgrade(&group), id.clone(), tls, addresses, limits.errand));
         group
@@ -172,50 +156,24 @@ impl Group {
         Access { addresses: self.access.addresses.clone(), ca, cert, key }
     }
 
+    /// Goes on with these credentials, if they are later ones of its own authorities.
+    pub fn renew(&self, id: &VolumeId, access: &Access) {
+        let identity = Identity::member(Role::Binder, &id.namespace, &id.group);
+        if access.tls().is_ok_and(|tls| self.tls.admits(&tls, &identity)) {
+            self.tls.renew(&access.pem(), &identity);
+        }
+    }
+
+    /// Fails its I/O, now and under any later plugin.
+    pub fn abort(&self) {
+        if let Err(cause) = succession::set_aborted(&self.will) {
+            tracing::warn!("cannot note in the will of group {} that it has failed: {cause}", self.name);
+        }
+        self.aborted.store(true, Relaxed);
+        self.binder.abort();
+    }
+
     pub fn is_aborted(&self) -> bool {
         self.aborted.load(Relaxed)
-    }
-
-    /// Whether a replicator answers within `limit`.
-    pub async fn answers_within(&self, limit: Duration) -> bool {
-        let answered = async {
-            while !self.binder.connected() {
-                sleep(POLL).await;
-            }
-        };
-        timeout(limit, answered).await.is_ok()
-    }
-
-    /// Ends when the group was deleted, or when neither replicator has answered for [`Limits::gone_after`].
-    pub async fn gone(&self) {
-        let mut heard = Instant::now();
-        while !self.is_aborted() && heard.elapsed() < self.limits.gone_after {
-            sleep(POLL).await;
-            if self.binder.connected() {
-                heard = Instant::now();
-            }
-        }
-    }
-
-    /// Whether the group looks deleted at this moment: no replicator answers, and their Services have no names.
-    pub async fn looks_deleted(&self) -> bool {
-        !self.binder.connected() && self.access.is_nameless().await
-    }
-}
-
-/// Fails the I/O that waits for a deleted group. A process that waits on a device cannot be killed, so without this
-/// its pod would never end and the kubelet would never unstage.
-async fn watch_for_deletion(group: Weak<Group>, limit: Duration) {
-    let mut seen = Instant::now();
-    loop {
-        sleep(limit / 10).await;
-        let Some(group) = group.upgrade() else { return };
-        if !group.traffic.is_waiting() || !group.looks_deleted().await {
-            seen = Instant::now();
-        } else if seen.elapsed() >= limit {
-            tracing::error!("failing the I/O of group {}: its Services have been deleted", group.name);
-            group.aborted.store(true, Relaxed);
-            return group.binder.abort();
-        }
     }
 }

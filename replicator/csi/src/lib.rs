@@ -12,6 +12,7 @@
 //! the plugin's own serve the devices and run the binders, and never block. Whatever may wait on a device runs
 //! on a thread apart, which shares no descriptor with the others.
 
+mod absence;
 mod data_path;
 mod device;
 mod error;

@@ -25,7 +25,7 @@ pub async fn ask(group: Weak<Group>, id: VolumeId, tls: Tls, addresses: [String;
 }
 
 impl Access {
-    fn issued(&self) -> Option<u64> {
+    pub fn issued(&self) -> Option<u64> {
         Validity::of(&self.cert).ok().map(|validity| validity.issued)
     }
 }

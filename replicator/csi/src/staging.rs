@@ -19,6 +19,8 @@ impl Turn {
     pub async fn stage(&self, id: &VolumeId, staging: &Staging) -> Result<(Entry, Arc<Staged>), Error> {
         let mut entry = self.enter(id, staging).await?;
         if let Some(staged) = self.staged() {
+            // A binder whose certificate has expired can get another in no other way.
+            staged.device.group.renew(id, &entry.access);
             let unused = self.published(&entry).await?.is_empty();
             // A filesystem that has met an error may have shut down for good, though its device works again.
             let suspect = staged.inherited || staged.device.session.failures() > 0;

@@ -25,6 +25,11 @@ use tracing::{error, info};
 /// Of a note, of the descriptors that come with it, and of what a will holds.
 const FORMAT: u32 = 1;
 
+/// The plugin's own flags in a will, of a byte each.
+const PARKED_AT: u64 = Will::BYTES;
+const ABORTED_AT: u64 = Will::BYTES + 1;
+
+const ABORTED: &str = "its group's Services were deleted while I/O waited";
 const NO_RESEND: &str = "the node plugin ended with requests in flight, which only Linux 6.9 and later can send again";
 const NOT_KEPT: &str = "the node plugin ended while no keeper held the device";
 
@@ -47,12 +52,17 @@ struct Bequest {
 
 /// Notes whether the group's devices have answered every request that they took from the kernel.
 pub fn set_parked(will: &Will, parked: bool) -> io::Result<()> {
-    will.0.write_all_at(&[parked.into()], Will::BYTES)
+    will.0.write_all_at(&[parked.into()], PARKED_AT)
 }
 
-fn is_parked(will: &Will) -> bool {
+/// Notes that the group's devices have failed for good.
+pub fn set_aborted(will: &Will) -> io::Result<()> {
+    will.0.write_all_at(&[1], ABORTED_AT)
+}
+
+fn is_set(will: &Will, offset: u64) -> bool {
     let mut byte = [0];
-    will.0.read_exact_at(&mut byte, Will::BYTES).is_ok() && byte == [1]
+    will.0.read_exact_at(&mut byte, offset).is_ok() && byte == [1]
 }
 
 impl Plugin {
@@ -111,7 +121,10 @@ impl Plugin {
         let claim = Claim::decode(claim.into()).map_err(not_taken)?;
         let entry = self.ledger.load(&key).await.map_err(not_taken)?;
         let entry = entry.ok_or_else(|| not_taken("its file in the plugin's folder is gone"))?;
-        if !(is_parked(&will) || self.limits.resend && device::resend(&fuse).map_err(not_taken)?) {
+        if is_set(&will, ABORTED_AT) {
+            return Err(ABORTED.into());
+        }
+        if !(is_set(&will, PARKED_AT) || self.limits.resend && device::resend(&fuse).map_err(not_taken)?) {
             return Err(NO_RESEND.into());
         }
         Ok((will.0.metadata().map_err(not_taken)?.ino(), will, Bequest { entry, claim, loops, fuse }))
@@ -124,7 +137,8 @@ impl Plugin {
         bequests: Vec<Bequest>,
         forfeits: &mut HashMap<String, String>,
     ) -> Result<(), Error> {
-        let Some(Bequest { entry: Entry { id, access, .. }, .. }) = bequests.first() else { return Ok(()) };
+        let newest = bequests.iter().map(|bequest| &bequest.entry).max_by_key(|entry| entry.access.issued());
+        let Some(Entry { id, access, .. }) = newest else { return Ok(()) };
         set_parked(&will, false).map_err(Error::cannot("write its binder's will"))?;
         let claims = bequests.iter().map(|bequest| bequest.claim.clone()).collect();
         let (group, volumes) = self.groups.inherit(id, access, will, claims)?;

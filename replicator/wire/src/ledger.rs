@@ -172,7 +172,8 @@ impl Ledger {
     }
 }
 
-fn is_size(bytes: u64) -> bool {
+/// Whether a volume can have this size.
+pub fn is_size(bytes: u64) -> bool {
     bytes.is_multiple_of(BLOCK_BYTES) && bytes <= MAX_VOLUME_BYTES
 }
 

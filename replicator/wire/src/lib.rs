@@ -16,7 +16,7 @@ pub use blocks::{BlockMap, Blocks};
 pub use codec::{Malformed, Wire};
 pub use entry::{BinderId, Change, Content, Entry, Extent, MAX_WRITE_BYTES, Op, Token, VolumeId};
 pub use feed::{Answer, Ask, Cut, FEED_BYTES, Facts, Question, Split, Sums, Told, TrackId};
-pub use ledger::{Attachment, Holder, Ledger, Volume};
+pub use ledger::{Attachment, Holder, Ledger, Volume, is_size};
 pub use peer::{Ack, DATA_LANES, DIGEST_BYTES, MAX_TOKENS, Offer, PeerMessage, StreamId, Want, digests};
 pub use position::{History, Position, Term};
 pub use session::{Denial, Grant, Limits, Order, Progress, RequestId, TailState, ToBinder, ToReplicator};

@@ -2,7 +2,7 @@
 
 use crate::node::*;
 use gemel_testbed::{Group, noise, run, until};
-use std::{fs, thread, time::Duration};
+use std::{fs, path::Path, thread, time::Duration};
 use tonic::Code;
 
 #[test]
@@ -140,29 +140,49 @@ fn a_volume_that_is_unstaged_in_an_outage_is_released_after_it() {
     });
 }
 
+/// A pod's write waits, and fails when the replicators' names go. Also returns what brings them back.
+fn fail_by_deletion(dir: &Path, node: &Node) -> (Group, Volume, impl FnOnce() + use<>) {
+    let mut group = Group::start(dir, &[(&pair("data"), SMALL)]);
+    // In this namespace names come from one file, and no name server is asked.
+    let (hosts, switch) = (dir.join("hosts"), dir.join("nsswitch.conf"));
+    let [east, west] = group.addresses;
+    let names = format!("{} east.test\n{} west.test\n", east.ip(), west.ip());
+    fs::write(&hosts, &names).unwrap();
+    fs::write(&switch, "hosts: files\n").unwrap();
+    run("mount", &[&"--bind", &hosts, &"/etc/hosts"]);
+    run("mount", &[&"--bind", &switch, &"/etc/nsswitch.conf"]);
+    let mut volume = node.volume(&group, &pair("data"), Some("ext4"));
+    let addresses = format!("east.test:{},west.test:{}", east.port(), west.port());
+    volume.request.volume_context.insert("addresses".into(), addresses);
+    let file = volume.start_pod("pod").join("file");
+
+    group.stop();
+    thread::scope(|scope| {
+        let writer = scope.spawn(|| write_synced(&file, b"text"));
+        await_waiting_io();
+        fs::write(&hosts, "").unwrap();
+        assert!(writer.join().unwrap().is_err());
+    });
+    (group, volume, move || fs::write(hosts, names).unwrap())
+}
+
+#[test]
+fn a_device_that_failed_for_a_deletion_is_not_taken_over_as_a_working_one() {
+    scenario(|dir, node| {
+        node.start_keeper();
+        let (mut group, _volume, bring_back) = fail_by_deletion(dir, node);
+        node.kill();
+        node.start();
+        bring_back();
+        group.restart();
+        until("its pod is to be restarted", || group.volume(&pair("data")).breaks > 0);
+    });
+}
+
 #[test]
 fn waiting_io_fails_once_the_groups_services_are_deleted() {
     scenario(|dir, node| {
-        let mut group = Group::start(dir, &[(&pair("data"), SMALL)]);
-        // In this namespace names come from one file, and no name server is asked.
-        let (hosts, switch) = (dir.join("hosts"), dir.join("nsswitch.conf"));
-        let [east, west] = group.addresses;
-        fs::write(&hosts, format!("{} east.test\n{} west.test\n", east.ip(), west.ip())).unwrap();
-        fs::write(&switch, "hosts: files\n").unwrap();
-        run("mount", &[&"--bind", &hosts, &"/etc/hosts"]);
-        run("mount", &[&"--bind", &switch, &"/etc/nsswitch.conf"]);
-        let mut volume = node.volume(&group, &pair("data"), Some("ext4"));
-        let addresses = format!("east.test:{},west.test:{}", east.port(), west.port());
-        volume.request.volume_context.insert("addresses".into(), addresses);
-        let file = volume.start_pod("pod").join("file");
-
-        group.stop();
-        thread::scope(|scope| {
-            let writer = scope.spawn(|| write_synced(&file, b"text"));
-            await_waiting_io();
-            fs::write(&hosts, "").unwrap();
-            assert!(writer.join().unwrap().is_err());
-        });
+        let (_group, volume, _) = fail_by_deletion(dir, node);
         volume.end_pod("pod");
         until("the device is gone", || loop_devices().is_empty());
         assert_eq!(fs::read_dir(node.kubelet.socket().with_file_name("volumes")).unwrap().count(), 0);

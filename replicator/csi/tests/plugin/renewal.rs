@@ -37,3 +37,24 @@ fn a_binder_whose_first_certificate_has_expired_connects_again_and_so_does_the_n
         until("the volume is released", || group.holder(&data).is_none());
     });
 }
+
+#[test]
+fn another_pod_on_the_node_brings_a_binder_that_missed_its_renewal_a_new_certificate() {
+    scenario(|dir, node| {
+        let data = pair("data");
+        let mut group = Group::start(dir, &[(&data, SMALL)]);
+        let (binder, now) = (Identity::member(Role::Binder, NAMESPACE, GROUP), unix_now());
+        let first = Validity { issued: now - 60, expires: now + 20 };
+        group.pem = group.authority.issue_for(&binder, first).unwrap();
+        let path = node.volume(&group, &data, Some("ext4")).start_pod("pod").join("file");
+        until("the certificate has expired", || unix_now() > first.expires);
+        group.stop();
+        group.restart();
+
+        group.pem = group.authority.issue(&binder).unwrap();
+        node.volume(&group, &data, Some("ext4")).publish("next", false).unwrap();
+        until("the binder is back", || group.volume(&data).attachment.is_some_and(|it| it.connected));
+        write_synced(&path, b"text").unwrap();
+        assert_eq!(group.volume(&data).breaks, 0);
+    });
+}

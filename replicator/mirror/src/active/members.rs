@@ -3,8 +3,8 @@
 use crate::active::Active;
 use crate::sessions::Stage;
 use crate::site::Site;
-use gemel_control::{BLOCK_BYTES, Image, MAX_PAIRS, MAX_VOLUME_BYTES, Orders, Room, is_shadow_node};
-use gemel_wire::{BinderId, Change, Extent, Ledger, Op, ToBinder, Volume, VolumeId};
+use gemel_control::{Image, MAX_PAIRS, Orders, Room, is_shadow_node};
+use gemel_wire::{BinderId, Change, Extent, Ledger, Op, ToBinder, Volume, VolumeId, is_size};
 use std::{collections::HashSet, time::Duration};
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
@@ -45,7 +45,7 @@ impl Active {
                 && !site.candidates.barred.contains(name);
             let usable = !matches!(found.image, Image::Unusable(_) | Image::Partial);
             let source = site.log_name.clone();
-            (free && is_size(pair.size_bytes) && usable).then(|| Op::Add {
+            (free && pair.size_bytes > 0 && is_size(pair.size_bytes) && usable).then(|| Op::Add {
                 name: name.clone(),
                 size_bytes: pair.size_bytes,
                 used: found.used,
@@ -88,10 +88,6 @@ impl Active {
 /// Whether `binder` is that of a shadow for which the pair is no longer reserved.
 fn is_ousted(ledger: &Ledger, orders: &Orders, pair: &str, binder: BinderId) -> bool {
     ledger.holders.get(&binder).is_some_and(|holder| is_shadow_node(&holder.node) && !orders.admits(pair, &holder.node))
-}
-
-fn is_size(bytes: u64) -> bool {
-    bytes.is_multiple_of(BLOCK_BYTES) && (1..=MAX_VOLUME_BYTES).contains(&bytes)
 }
 
 /// The entry that brings a volume to the size that is ordered, if it is due.
