@@ -62,6 +62,8 @@ pub struct Log {
 struct Tail {
     path: PathBuf,
     file: File,
+    /// Where the last batch that was read begins.
+    last: u64,
     end: u64,
 }
 
@@ -94,7 +96,7 @@ impl Log {
                         .and_then(|entry| loader.apply(instance, entry))
                         .map_err(|_| tail.damaged())?;
                 }
-                tail.end += (HEADER_BYTES + length) as u64;
+                (tail.last, tail.end) = (tail.end, tail.end + (HEADER_BYTES + length) as u64);
             }
             if name == LOG && !loader.is_whole() {
                 return Err(tail.damaged());
@@ -109,8 +111,10 @@ impl Log {
             }
         }
         let Some(unfinished) = loader.finish(instance) else { return Ok((log, None)) };
-        // What was read may have been only in the page cache, and is about to be relied on.
+        // What was read may have been only in the page cache, and is about to be relied on. If the last batch's sync
+        // failed, no later one would write it.
         if let Some(tail) = &log.tail {
+            at(&tail.path, tail.file.write_all_at(&tail.read(tail.last, tail.end - tail.last)?, tail.last))?;
             at(&tail.path, tail.file.set_len(tail.end).and_then(|()| tail.file.sync_all()))?;
         }
         log.sync_folder()?;
@@ -126,7 +130,7 @@ impl Log {
             Job::Append(body) => self.tail.as_mut().expect("a facility begins a file before it appends").append(&body),
             Job::Roll => {
                 let file = File::options().read(true).write(true).create_new(true).mode(0o660).open(&next);
-                self.tail = Some(Tail { file: at(&next, file)?, path: next, end: 0 });
+                self.tail = Some(Tail { file: at(&next, file)?, path: next, last: 0, end: 0 });
                 self.sync_folder()
             }
             // In this order, since `log` without its successor would pass for a whole instance.
@@ -156,7 +160,7 @@ impl Tail {
     fn find(path: PathBuf) -> Result<Option<Self>, Error> {
         match File::options().read(true).write(true).open(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-            other => Ok(Some(Self { file: at(&path, other)?, path, end: 0 })),
+            other => Ok(Some(Self { file: at(&path, other)?, path, last: 0, end: 0 })),
         }
     }
 

@@ -98,6 +98,7 @@ impl Record {
     /// It does not wait for a swap. If that has yet to be decided, it is backed out. If it has been, the result is
     /// the same as that of a break just after the swap.
     pub fn advance(&self, reports: Reports) -> Option<Record> {
+        self.is_newest(reports).ok()?;
         let (active, standby) = (self.holder(&self.active, reports), self.holder(&self.standby, reports));
         // Only a side that has itself asked is named, so a report from just before a death names nobody.
         if let Some(holder) = active.as_ref().or(standby.as_ref()).ok().filter(|holder| self.is_waiting(holder)) {
@@ -116,6 +117,7 @@ impl Record {
 
     /// Gives up the data of instances that are gone or do not answer, and goes on with a facility that does.
     pub fn acknowledge_loss(&self, reports: Reports) -> Result<Record, Refusal> {
+        self.is_newest(reports)?;
         if let Some(holder) = self.any_holder(reports) {
             return Err(Refusal::NotLost(holder.site.clone()));
         }
@@ -148,6 +150,10 @@ impl Record {
 
     /// Whether the active site serves commands.
     pub fn service(&self, reports: Reports) -> Result<(), Refusal> {
+        self.is_served(reports).map_err(|why| self.is_newest(reports).err().unwrap_or(why))
+    }
+
+    fn is_served(&self, reports: Reports) -> Result<(), Refusal> {
         if self.lost {
             return Err(Refusal::Lost);
         }
@@ -161,9 +167,7 @@ impl Record {
     /// Whether either site could be lost now with no loss of data.
     pub fn protection(&self, reports: Reports) -> Result<(), Refusal> {
         self.service(reports)?;
-        if let Some(ahead) = reports.0.iter().find(|report| report.revision > self.revision) {
-            return Err(Refusal::Outdated(ahead.site.clone()));
-        }
+        self.is_newest(reports)?;
         for site in [&self.standby, &self.active] {
             match &self.holder(site, reports)?.state {
                 State::Duplexed { .. } => {}
@@ -215,6 +219,13 @@ impl Record {
 
     fn next(&self) -> Record {
         Record { revision: self.revision + 1, ..self.clone() }
+    }
+
+    /// A record from a backup may count on an instance that was left behind since. A facility forgets its revision
+    /// in a restart, but its log keeps the epoch.
+    fn is_newest(&self, reports: Reports) -> Result<(), Refusal> {
+        let ahead = reports.0.iter().find(|it| it.revision > self.revision || it.served_in > Some(self.epoch));
+        ahead.map_or(Ok(()), |ahead| Err(Refusal::Outdated(ahead.site.clone())))
     }
 
     fn unmarked(&self) -> Result<(), Refusal> {

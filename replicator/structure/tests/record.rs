@@ -148,3 +148,16 @@ fn a_record_that_the_facilities_have_overtaken_protects_nothing() {
     let reports = [east, Report { revision: record.revision + 1, ..west }];
     assert_eq!(record.protection(Reports(&reports)), Err(Refusal::Outdated("west".into())));
 }
+
+#[test]
+fn a_record_from_a_backup_names_no_survivor_and_no_loss_over_a_log_of_a_later_epoch() {
+    let (backup, [east, west]) = duplex();
+    let later = backup.advance(Reports(&[broken(&backup, &west)])).unwrap();
+    let west = Report { served_in: Some(later.epoch), ..broken(&backup, &west) };
+    let copied_anew = Report { instance: Id("another".into()), run: Id("another".into()), ..west.clone() };
+    for reports in [[broken(&backup, &east), west], [restarted(&backup, "east"), copied_anew]] {
+        let (reports, outdated) = (Reports(&reports), Refusal::Outdated("west".into()));
+        assert_eq!(backup.advance(reports), None);
+        assert_eq!((backup.acknowledge_loss(reports), backup.service(reports)), (Err(outdated.clone()), Err(outdated)));
+    }
+}

@@ -7,7 +7,7 @@ use super::{Watched, member};
 use crate::Obstacle;
 use crate::decide::common_site;
 use crate::decide::member::owns;
-use crate::decide::plan::{Hindrance, Scope, lasting};
+use crate::decide::plan::{Hindrance, Scope, lasting, same_sites};
 use gemel_crds::{Attempt, Blocker, Kind, StructureMember, SwapRequest};
 use gemel_structure::{Record, Refusal};
 use kube::ResourceExt;
@@ -92,11 +92,7 @@ pub fn ready(scope: &Scope, site: Option<&String>) -> Result<(), Obstacle> {
     }
     let groups = scope.groups.values().map(|seen| seen.group.spec.site_names());
     let structures = concerned(scope).iter().map(|name| scope.structures[name.as_str()].structure.spec.site_names());
-    let sites: Vec<_> = groups.chain(structures).collect();
-    match sites.iter().flatten().any(|site| sites.iter().all(|names| names.contains(site))) {
-        true => Ok(()),
-        false => Err(Obstacle::new("SitesDiffer", "the members have no site in common")),
-    }
+    same_sites(groups.chain(structures))
 }
 
 pub fn blockers(scope: &Scope) -> Vec<Blocker> {

@@ -197,7 +197,10 @@ impl Facility {
         if self.clock.now() >= self.reported_at + REPORT_EVERY && !self.is_stalled() {
             self.reported_at = self.clock.now();
             let oldest = self.clock.oldest_sequence();
-            self.instance.forget_before(oldest);
+            // Until it serves, its clock may be far ahead of the one that the slots were given out by.
+            if self.term().is_some() {
+                self.instance.forget_before(oldest);
+            }
             if let Standing::Duplexed(pairing) = &mut self.standing {
                 pairing.signals.forget_before(oldest);
             }

@@ -182,3 +182,17 @@ fn what_is_written_is_still_the_current_format() {
         assert!(fs::read(scene.folder.path().join(name)).unwrap() == fs::read(fixture.join(name)).unwrap(), "{name}");
     }
 }
+
+#[test]
+fn opening_writes_the_last_batch_again_in_case_its_sync_had_failed() {
+    let written = || -> u64 {
+        let counts = fs::read_to_string("/proc/thread-self/io").unwrap();
+        counts.lines().find_map(|line| line.strip_prefix("wchar: ")?.parse().ok()).unwrap()
+    };
+    let scene = Scene::new();
+    let [(start, _), (end, _)] = scene.digests.last_chunk().unwrap();
+    let (copy, before) = (copy_of(scene.folder.path()), written());
+    open(copy.path()).unwrap();
+    assert_eq!(written() - before, end - start);
+    assert_eq!(fs::read(copy.path().join(NEXT)).unwrap(), fs::read(scene.folder.path().join(NEXT)).unwrap());
+}

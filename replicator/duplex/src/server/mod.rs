@@ -25,6 +25,9 @@ const EVENTS: usize = 64;
 const REOPEN: Duration = Duration::from_secs(2);
 /// After working for this long, the facility lets its heartbeats out.
 const TURN: Duration = Duration::from_millis(5);
+/// A connector that has sent this much while the log hangs loses its link. It gives up on commands and sends others, so
+/// its slots are no bound then.
+const STALLED_BYTES: usize = 64 << 20;
 
 enum Event {
     Call(Request, oneshot::Sender<Report>),
@@ -40,6 +43,8 @@ struct End {
     connector: Option<u64>,
     /// What has arrived and not been handled. The other end's slots, clients and windows bound it.
     inputs: VecDeque<Input>,
+    /// What has arrived since the log began to hang.
+    stalled_bytes: usize,
 }
 
 struct Server {
@@ -154,15 +159,20 @@ impl Server {
                 let _ = reply.send(self.facility.report());
             }
             Event::Opened(id, connector, link) => {
-                self.ends.insert(id, End { link, connector, inputs: VecDeque::new() });
+                self.ends.insert(id, End { link, connector, inputs: VecDeque::new(), stalled_bytes: 0 });
                 let opened = connector.map(|connector| Input::ConnectorOpened { connector, link: id });
                 self.handle(opened.unwrap_or(Input::PeerOpened(id)));
             }
             Event::Piece(id, piece) => {
-                if let Some(Err(malformed)) = self.ends.get_mut(&id).map(|end| end.receive(id, &piece)) {
-                    tracing::warn!("closing a link that has sent a {malformed}");
-                    self.take(Event::Closed(id));
+                let Some(end) = self.ends.get_mut(&id) else { return };
+                let waits = end.connector.is_some() && self.facility.is_stalled();
+                end.stalled_bytes = if waits { end.stalled_bytes + piece.len() } else { 0 };
+                match end.receive(id, &piece) {
+                    Err(malformed) => tracing::warn!("closing a link that has sent a {malformed}"),
+                    Ok(()) if end.stalled_bytes > STALLED_BYTES => tracing::warn!("closing a link while the log hangs"),
+                    Ok(()) => return,
                 }
+                self.take(Event::Closed(id));
             }
             Event::Closed(id) => {
                 self.ends.remove(&id);

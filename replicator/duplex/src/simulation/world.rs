@@ -141,8 +141,8 @@ impl World {
         for (site, name) in self.sites.iter_mut().zip(SITES).filter(|(site, _)| site.process.is_none()) {
             let mut instance = Instance::new(Kind::List, Id::default());
             let storage = if self.storage { site.recover(&mut instance) } else { Storage::None };
-            // The sites' wall clocks are far apart.
-            let wall_ms = 1_000_000_000 + self.now / MILLISECOND + self.random.u64(..20_000);
+            // The sites' wall clocks are far apart, even by more than a retry slot lasts.
+            let wall_ms = 1_000_000_000 + self.now / MILLISECOND + self.random.u64(..3_600_000);
             site.process =
                 Some((Facility::new(name.into(), instance, storage, wall_ms, self.random.u64(..)), self.now));
         }

@@ -13,9 +13,12 @@ fn logs<'a>(view: &View<'a>) -> impl Iterator<Item = (&'a Volume, &'a str)> {
 
 /// Marks the logs that the record does not count on, and no others.
 pub fn mark(view: &View) -> Vec<Step> {
-    let logs = logs(view).filter(|_| view.structure.record().is_some());
-    let wrong = logs.filter(|(volume, site)| view.is_spare(site) != volume.annotation(names::BEHIND).is_some());
-    wrong.map(|(volume, site)| Step::annotate(volume, names::BEHIND, view.is_spare(site).then_some("true"))).collect()
+    let spec = &view.structure.spec;
+    // One without storage knows nothing of the logs that an earlier structure of its name has left.
+    let logs = logs(view).filter(|_| view.structure.record().is_some() && spec.storage.is_some());
+    let is_behind = |site| view.is_spare(site) || !spec.site_names().contains(&site);
+    let wrong = logs.filter(|(volume, site)| is_behind(*site) != volume.annotation(names::BEHIND).is_some());
+    wrong.map(|(volume, site)| Step::annotate(volume, names::BEHIND, is_behind(site).then_some("true"))).collect()
 }
 
 /// Why the site's facility must not be called.

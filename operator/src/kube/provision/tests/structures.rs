@@ -223,3 +223,16 @@ fn a_retained_log_is_not_used_if_it_is_too_small_and_does_not_lead_if_it_was_lef
     stage.reports[0].served_in = Some(gemel_control::Epoch(2));
     assert_eq!(refusal(&stage), None);
 }
+
+#[test]
+fn a_structure_that_does_not_use_a_retained_log_never_says_that_it_is_current() {
+    for (storage, site) in [(Value::Null, "west"), (json!({ "size": "256Mi" }), "north")] {
+        let mut stage = Stage::new(storage);
+        let mut labels = names::labels_of((names::STRUCTURE, "bank"), role::LOG, Some(site), None);
+        labels[names::NAMESPACE] = "shop".into();
+        let mut volume = object("old", labels, json!({}));
+        volume["metadata"]["annotations"] = json!({ names::BEHIND: "true" });
+        stage.scene.volumes.insert("old".into(), volume);
+        assert!(!steps(&stage.decide()).contains(&"update volume old".into()), "{site}");
+    }
+}
