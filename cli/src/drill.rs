@@ -5,7 +5,8 @@ use crate::progress::{self, Step, steps};
 use crate::{backend::Backend, consent::Consent, cost, exit::Exit, get, object, output, table};
 use anyhow::{Context, Result, bail, ensure};
 use gemel_crds::{
-    ConsistencyGroup, Kind, KindName, PairSpec, READY, ReclaimPolicy, Shadow, ShadowState, Together, VolumePair,
+    ConsistencyGroup, Kind, KindName, PROTECTED, PairSpec, READY, ReclaimPolicy, Shadow, ShadowState, Together,
+    VolumePair,
 };
 use kube::ResourceExt;
 use serde_json::json;
@@ -94,6 +95,10 @@ async fn split(backend: &impl Backend, drill: &Drill, existing: Vec<VolumePair>)
     let site = site.with_context(|| format!("group {group} has not started yet"))?;
     ensure!(stored.spec.site_names().contains(&site.as_str()), "group {group} has no site {site:?}");
     ensure!(used.is_none_or(|used| used == site), "drill {set} is at the other site; choose another --name");
+    if stored.record().is_some_and(|record| record.standby == *site) && !stored.holds(PROTECTED) {
+        let why = object::state(&json!(stored), PROTECTED);
+        tell!("warning: group {group} is not Protected, so the copy at site {site} may lack flushed writes: {why}");
+    }
     let mut sources = backend.pairs_of(group).await?;
     sources.retain(|pair| !pair.is_deleting());
     ensure!(!sources.is_empty(), "group {group} has no pairs");

@@ -269,6 +269,18 @@ fn a_split_that_is_lost_or_apart_from_its_set_is_not_ready() {
 }
 
 #[test]
+fn a_drill_at_a_stale_standby_says_that_it_lacks_writes() {
+    let scene = Scene::up(json!({}));
+    scene.put("a", 0, b"Monday");
+    scene.run(&["suspend", GROUP]);
+    scene.put("a", 0, b"Friday");
+    let output = scene.output(&["drill", GROUP]);
+    let said = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success() && said.contains("site west may lack flushed writes"), "{said}");
+    assert!(scene.content("a-drill").starts_with(b"Monday"));
+}
+
+#[test]
 fn no_split_is_taken_from_a_standby_in_mid_resync() {
     let scene = Scene::up(json!({"journal": {"size": "16Mi"}}));
     scene.bring("s", "a", WEST, "Duplex");

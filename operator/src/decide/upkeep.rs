@@ -1,6 +1,6 @@
 //! Moving off a site whose node is being drained, or whose storage is to be replaced.
 
-use super::automatic::has_passed;
+use super::automatic::{has_passed, is_held_down};
 use super::conditions::condition;
 use super::plan::{self, Leave, Scope};
 use super::{Now, Seen, structure};
@@ -19,7 +19,9 @@ pub(super) fn departure(scope: &Scope, now: Now) -> Option<Attempt> {
     let site = &record.standby;
     let is_shunned = |seen: &Seen| seen.around.vacating.contains(site) || !seen.around.restarting.is_empty();
     let failed = scope.plan.last_swap().filter(|last| last.outcome == Outcome::BackedOut);
-    if scope.groups.values().any(is_shunned) || failed.is_some_and(|last| !has_passed(RETRY, &last.time, now)) {
+    // Going straight back to a site that has just failed would end the hold-down, and let a flapping link move the plan.
+    let rests = is_held_down(scope.plan, now) || failed.is_some_and(|last| !has_passed(RETRY, &last.time, now));
+    if rests || scope.groups.values().any(is_shunned) {
         return None;
     }
     let id = format!("{GENERATED_ID_PREFIX}vacate-{:x}", now.wall.as_microsecond());

@@ -90,7 +90,8 @@ pub fn end_pair(view: &View, pair: &VolumePair, group_runs: bool, work: &mut Wor
     let mut steps: Vec<_> = volume.map(|volume| Step::delete(&**volume)).into_iter().collect();
     // Otherwise it stays in the journals, and a re-created group needs its volumes.
     let has_left = group_runs && view.group.is_some_and(|group| group.record().is_some());
-    let backing = || view.volumes_of(role::BACKING).filter(|volume| volume.label(names::PAIR) == Some(name));
+    let is_own = |volume: &&Volume| volume.label(names::PAIR) == Some(name) && !is_left(volume);
+    let backing = || view.volumes_of(role::BACKING).filter(is_own);
     match pair.spec.reclaim_policy {
         ReclaimPolicy::Retain if has_left => {
             steps.extend(backing().map(|volume| Step::annotate(volume, names::LEFT, Some("true"))));
@@ -123,12 +124,26 @@ pub fn end_pair(view: &View, pair: &VolumePair, group_runs: bool, work: &mut Wor
 /// Gives volumes back the reclaim policy that they came with, and deletes their claims. So a tenant can destroy
 /// through Gemel only what deleting a claim would have destroyed anyway.
 pub fn discard(view: &Scope, role: &'static str, pair: Option<&str>) -> Vec<Step> {
-    let volumes =
-        view.volumes_of(role).filter(|volume| volume.label(names::PAIR) == pair).map(|volume| give_back(view, volume));
-    let claims = view.claims.values().map(|claim| &**claim);
-    let claims = claims
-        .filter(|claim| view.is_ours(*claim, role) && claim.label(names::PAIR) == pair && !claim.is_terminating());
-    volumes.chain(claims.map(Step::delete)).collect()
+    discard_at(view, None, role, pair)
+}
+
+/// The same, at one site if that is given.
+pub fn discard_at(view: &Scope, site: Option<&str>, role: &'static str, pair: Option<&str>) -> Vec<Step> {
+    let is_meant = |labels: [Option<&str>; 2]| labels[0] == pair && (site.is_none() || labels[1] == site);
+    let volumes = view.volumes_of(role).filter(|it| is_meant([it.label(names::PAIR), it.label(names::SITE)]));
+    let (spared, volumes): (Vec<_>, Vec<_>) = volumes.partition(|volume| is_left(volume));
+    let claims = view.claims.values().map(|claim| &**claim).filter(|claim| {
+        view.is_ours(*claim, role)
+            && is_meant([claim.label(names::PAIR), claim.label(names::SITE)])
+            && !claim.is_terminating()
+            && spared.iter().all(|volume| claim.spec.volume_name.as_deref() != Some(volume.name()))
+    });
+    volumes.into_iter().map(|volume| give_back(view, volume)).chain(claims.map(Step::delete)).collect()
+}
+
+/// Whether the volume waits to be taken up. Until then it is no pair's to destroy, though it may have one's name.
+fn is_left(volume: &Volume) -> bool {
+    volume.annotation(names::LEFT).is_some()
 }
 
 pub fn give_back(view: &Scope, volume: &Volume) -> Step {

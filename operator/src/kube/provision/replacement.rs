@@ -46,7 +46,8 @@ pub fn in_force(view: &View, group: &ConsistencyGroup, site: &Site) -> u64 {
     serving.or(stored).or_else(oldest).unwrap_or(site.storage_generation)
 }
 
-/// The new pairs whose retained data lies only on storage that has been replaced. They must not start blank.
+/// The new pairs that have retained data on a site's replaced storage, and none on its present one. They must not start
+/// blank, nor from the other site's copy, which may have been stale when the pair left.
 pub fn left_behind<'a>(view: &View<'a>, group: &ConsistencyGroup, work: &mut Work) -> BTreeSet<&'a str> {
     let sites: Vec<_> = group.spec.sites.iter().map(|site| (&*site.name, in_force(view, group, site))).collect();
     let generation = |volume: &Volume| Some(sites.iter().find(|it| Some(it.0) == volume.label(names::SITE))?.1);
@@ -57,10 +58,12 @@ pub fn left_behind<'a>(view: &View<'a>, group: &ConsistencyGroup, work: &mut Wor
         let Some((&name, pair)) = volume.label(names::PAIR).and_then(|it| view.pairs.get_key_value(it)) else {
             continue;
         };
-        if !is_member(pair) && current.iter().all(|volume| volume.label(names::PAIR) != Some(name)) {
+        let copies: Vec<_> = current.iter().filter(|it| it.label(names::PAIR) == Some(name)).collect();
+        if !is_member(pair) && copies.iter().all(|it| it.label(names::SITE) != volume.label(names::SITE)) {
+            let start = if copies.is_empty() { "blank" } else { "from the other site's copy, which may be older" };
             let message = format!(
                 "PersistentVolume {} holds this pair's data, on storage that has been replaced; copy the data from \
-                 there, and take its label {} off to start blank",
+                 there, or take its label {} off to start {start}",
                 volume.name(),
                 names::ROLE
             );
@@ -109,8 +112,9 @@ fn switch(
     work: &mut Work,
 ) -> Result<(), Obstacle> {
     let (site, generation) = (storage.site, storage.site.storage_generation);
-    let journal = view.claims.get(&names::claim_in(generation, view.name, &site.name, None));
-    if journal.is_some_and(|claim| claim.has_role(role::RETIRED)) {
+    let places = storage.images.keys().copied().map(Some).chain([None]);
+    let mut old = places.filter_map(|pair| view.claims.get(&names::claim_in(generation, view.name, &site.name, pair)));
+    if old.any(|claim| claim.has_role(role::RETIRED)) {
         let advice = format!("set it back to {}, or to a new number", storage.generation);
         return Err(Obstacle::new("GenerationRetired", format!("those claims are retired; {advice}")));
     }
@@ -139,8 +143,10 @@ fn may_give_up(view: &View, group: &ConsistencyGroup, storage: &Storage) -> Resu
     } else if record.active == *site {
         return Err("it is the active site".into());
     }
+    // Halfway through a restore, the standby has the only whole copy.
     let is_good = |report: &&Report| {
         (report.idle, &report.fault, report.fitness) == (None, &None, Fitness::Whole)
+            && record.restore.is_none()
             && report.volumes.values().all(|volume| volume.fault.is_none())
     };
     let Some(active) = record.current(&record.active, view.reports).filter(is_good) else {
@@ -209,7 +215,9 @@ fn retire(
         return Err(Obstacle::new("Replacing", "its old claims are kept until the group is Protected"));
     }
     let deletes = |pair: &str| view.pairs.get(pair).is_some_and(|it| it.spec.reclaim_policy == ReclaimPolicy::Delete);
-    let deletes_all = former.iter().filter_map(|volume| volume.label(names::PAIR)).all(deletes);
+    // The journal may be the last to be retired, so the volumes that remain do not tell which pairs it served.
+    let mut served = former.iter().filter_map(|volume| volume.label(names::PAIR)).chain(view.pairs.keys().copied());
+    let deletes_all = !view.pairs.is_empty() && served.all(deletes);
     for volume in former {
         let claim = volume.spec.claim_ref.as_ref().and_then(|claim| view.claims.get(&claim.name));
         let claim = claim.map(|claim| &**claim).filter(|claim| volume.is_bound_to(claim));

@@ -82,7 +82,7 @@ impl<'a> Scope<'a> {
             }
             // If the name is another's, the API server says so.
             _ => {
-                drop_nulls(&mut wanted);
+                gemel_crds::drop_nulls(&mut wanted);
                 Some(Step::create(K::KIND, wanted))
             }
         }
@@ -120,13 +120,6 @@ impl<'a> Scope<'a> {
             let failure = pod.failure()?;
             Some(Obstacle::new(failing, format!("{who} does not start: {}: {}", failure.reason, failure.message)))
         }
-    }
-}
-
-fn drop_nulls(value: &mut Value) {
-    if let Value::Object(fields) = value {
-        fields.retain(|_, field| !field.is_null());
-        fields.values_mut().for_each(drop_nulls);
     }
 }
 

@@ -28,10 +28,11 @@ pub fn tend(view: &View, running: Option<&ConsistencyGroup>, work: &mut Work) {
             let volume = view.volumes.get(&names::application_volume(pair.uid())).filter(|it| !it.is_terminating());
             let mut steps: Vec<_> = volume.map(|volume| Step::delete(&**volume)).into_iter().collect();
             let claim = view.claims.get(&names::shadow(view.name, &shadow.site, pair.name()));
-            if pair.spec.reclaim_policy == ReclaimPolicy::Delete
+            // One that was never admitted has not taken up what an earlier shadow of its name left.
+            if (pair.spec.reclaim_policy == ReclaimPolicy::Delete && pair.shadow_status().is_some())
                 || claim.is_some_and(|it| it.spec.volume_name.is_none())
             {
-                steps.extend(deletion::discard(view, role::SHADOW, Some(pair.name())));
+                steps.extend(deletion::discard_at(view, Some(&shadow.site), role::SHADOW, Some(pair.name())));
             }
             work.run(&subject, steps.into_iter().chain([Step::set_finalizer(pair, false)]));
         }

@@ -1,5 +1,5 @@
 use super::scene::*;
-use crate::kube::names;
+use crate::kube::names::{self, role};
 use serde_json::json;
 
 /// The pair "data" is deleted, and its application is gone.
@@ -39,6 +39,36 @@ fn delete_destroys_no_volume_that_its_class_retains() {
     let mut scene = dismantled("Delete");
     entry(&mut scene.volumes, "pv-west-data")["metadata"]["annotations"][names::FORMER_POLICY] = "Retain".into();
     assert_eq!(body(&scene.decide(), "pv-west-data")["spec"]["persistentVolumeReclaimPolicy"], "Retain");
+}
+
+#[test]
+fn delete_spares_what_an_earlier_pair_of_the_name_left_and_this_one_never_took_up() {
+    let mut scene = unused("Delete");
+    entry(&mut scene.pairs, "data")["status"] = json!({ "phase": "Deleting", "released": true });
+    for site in SITES {
+        entry(&mut scene.volumes, &volume(site, Some("data")))["metadata"]["annotations"][names::LEFT] = "true".into();
+    }
+    let steps = steps(&scene.decide());
+    assert!(steps.contains(&"update pair data".into()), "{steps:?}");
+    assert!(!steps.iter().any(|step| step.contains("volume") || step.contains("claim")), "{steps:?}");
+}
+
+#[test]
+fn a_deleted_shadow_destroys_only_the_volume_that_it_had() {
+    let mut scene = Scene::in_use();
+    for site in SITES {
+        let mut labels = names::labels(role::SHADOW, "bank", Some(site), Some("drill"));
+        labels[names::NAMESPACE] = "shop".into();
+        scene.volumes.insert(format!("drill-{site}"), object(&format!("drill-{site}"), labels, json!({})));
+    }
+    let shadow = scene.add_pair("drill");
+    terminate(shadow);
+    (shadow["spec"]["shadow"], shadow["spec"]["reclaimPolicy"]) =
+        (json!({ "of": "data", "site": "east" }), json!("Delete"));
+    shadow["status"] = json!({ "phase": "Deleting", "released": true });
+    assert_eq!(steps(&scene.decide()), ["update pair drill"]);
+    entry(&mut scene.pairs, "drill")["status"]["shadow"] = json!({});
+    assert_eq!(steps(&scene.decide()), ["update volume drill-east", "update pair drill"]);
 }
 
 #[test]

@@ -191,11 +191,12 @@ impl Scene {
         let pairs: Named<VolumePair> = parse(&self.pairs);
         let mut memory = std::mem::take(&mut self.memory);
         let mut work = self.in_scope(names::GROUP, |scope| {
-            let pairs = pairs.iter().map(|(name, pair)| (name.as_str(), &**pair)).collect();
+            let all = pairs.iter().map(|(name, pair)| (name.as_str(), &**pair));
+            let (pairs, shadows): (BTreeMap<_, _>, _) = all.partition(|(_, pair)| pair.spec.shadow.is_none());
             let (reports, drivers) = (Reports(&self.reports), &parse(&self.drivers));
             provision(
                 &View {
-                    shadows: Default::default(),
+                    shadows: shadows.into_iter().map(|(name, pair)| (name, (pair, None))).collect(),
                     scope,
                     group: group.as_ref(),
                     pairs,

@@ -177,7 +177,13 @@ fn new_claims_that_do_not_bind_disturb_nothing_and_go_when_they_are_no_longer_wa
 fn a_site_keeps_its_storage_while_its_copy_may_be_the_only_good_one() {
     let work = replacing("east").decide();
     assert!(steps(&work).is_empty() && work.surroundings.vacating.iter().eq(["east"]));
-    let dangers: [fn(&mut Scene); 6] = [
+    let dangers: [fn(&mut Scene); 7] = [
+        |scene| {
+            let restore =
+                json!({ "id": "a", "since": "1", "shadows": { "data": "old" }, "serial": "s", "begun": true });
+            scene.group["status"]["record"]["restore"] = restore;
+            scene.reports[0].record = serde_json::from_value(scene.group["status"]["record"].clone()).unwrap();
+        },
         |scene| drop(scene.reports.remove(0)),
         |scene| scene.reports[0].idle = Some(Idle::Behind),
         |scene| scene.reports[0].fault = Some("EIO".into()),
@@ -233,6 +239,19 @@ fn old_volumes_are_retired_only_once_the_new_copy_is_whole_and_follow_their_recl
 }
 
 #[test]
+fn a_retirement_that_was_cut_short_keeps_the_journal_and_allows_no_way_back() {
+    let mut scene = rebuilding();
+    let now = scene.now.to_string();
+    protected_since(&mut scene, now);
+    entry(&mut scene.claims, &claim("west", Some("data")))["metadata"]["labels"][names::ROLE] = role::RETIRED.into();
+    entry(&mut scene.volumes, &volume("west", Some("data")))["metadata"]["labels"][names::ROLE] = role::RETIRED.into();
+    assert_eq!(body(&scene.decide(), &volume("west", None))["metadata"]["labels"][names::ROLE], role::RETIRED);
+    scene.group["spec"]["sites"][1]["storageGeneration"] = 0.into();
+    let work = scene.decide();
+    assert!(steps(&work).is_empty() && unsettled(&work).starts_with("GenerationRetired"));
+}
+
+#[test]
 fn a_site_can_go_back_to_its_old_claims_until_they_are_retired() {
     let mut scene = rebuilding();
     scene.group["spec"]["sites"][1]["storageGeneration"] = 0.into();
@@ -252,10 +271,14 @@ fn a_group_that_is_made_anew_starts_on_the_volumes_that_it_had_whatever_its_spec
 }
 
 #[test]
-fn a_pair_whose_data_was_left_on_replaced_storage_does_not_start_blank() {
+fn a_pair_whose_data_was_left_on_replaced_storage_starts_neither_blank_nor_from_the_other_copy() {
     let mut scene = rebuilding();
     scene.add_pair("old");
     scene.bind("west", Some("old"))["metadata"]["annotations"][names::LEFT] = "true".into();
     let work = scene.decide();
     assert!(steps(&work).is_empty() && work.surroundings.pairs["old"].reason == "DataOnOldStorage");
+
+    scene.bind("east", Some("old"))["metadata"]["annotations"][names::LEFT] = "true".into();
+    let work = scene.decide();
+    assert!(steps(&work).is_empty() && work.surroundings.pairs["old"].message.ends_with("may be older"));
 }
