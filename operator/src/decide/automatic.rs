@@ -35,6 +35,18 @@ pub(super) fn has_passed(span: Duration, since: &Time, now: Now) -> bool {
     now.wall.duration_since(since.0).as_secs_f64() >= span.as_secs_f64() + 1.0
 }
 
+fn is_recent(swap: &LastSwap, span: Duration, now: Now) -> bool {
+    swap.automatic && !span.is_zero() && !has_passed(span, &swap.time, now)
+}
+
+/// Whether the plan's last move was an automatic failover within `holdDown`.
+pub(super) fn is_held_down(plan: &SwapPlan, now: Now) -> bool {
+    let moved = plan.swaps().find(|swap| swap.outcome == Outcome::Committed && swap.from != swap.to);
+    moved
+        .zip(plan.spec.automatic.as_ref())
+        .is_some_and(|(swap, terms)| is_recent(swap, terms.hold_down.duration(), now))
+}
+
 /// Whether the group's active site has been silent, or unable to serve, for `after`.
 fn is_lost(seen: Seen, automatic: &Automatic, now: Now) -> bool {
     let Some(record) = seen.record() else { return false };
@@ -69,11 +81,7 @@ pub(super) fn due(scope: &Scope, automatic: &Automatic, now: Now) -> Result<Opti
         return waits("Restarting", format!("group {name}: site {from} is being restarted"), "");
     }
     // A site that is known to be dead is no flapping link.
-    let moved = scope.plan.swaps().find(|swap| swap.outcome == Outcome::Committed && swap.from != swap.to);
-    let recent =
-        |swap: &LastSwap, span: Duration| swap.automatic && !span.is_zero() && !has_passed(span, &swap.time, now);
-    if moved.is_some_and(|swap| recent(swap, automatic.hold_down.duration())) && seen.silence(from).reason != SITE_DOWN
-    {
+    if is_held_down(scope.plan, now) && seen.silence(from).reason != SITE_DOWN {
         let why = format!("group {name}: site {from} is out of service, but the last failover is within holdDown");
         return waits("HoldDown", why, "");
     }
@@ -94,7 +102,8 @@ pub(super) fn due(scope: &Scope, automatic: &Automatic, now: Now) -> Result<Opti
     };
     // The groups of a lost site fall silent one after another, and each must be enlisted as what it is.
     let early = members.iter().any(|member| !member.failover && is_fading(&scope.groups[member.group.as_str()]));
-    let resting = scope.plan.last_swap().is_some_and(|last| last.outcome == Outcome::BackedOut && recent(last, RETRY));
+    let resting =
+        scope.plan.last_swap().is_some_and(|last| last.outcome == Outcome::BackedOut && is_recent(last, RETRY, now));
     let attempt =
         Attempt { request, from: from.clone(), members, structures: Vec::new(), max_loss_millis, decision: None };
     Ok((!early && !resting).then_some(attempt))

@@ -100,7 +100,7 @@ fn ready(seen: Seen, record: &Record, swapping: bool) -> Verdict {
         && record.restore.is_none();
     match (active.idle, &active.fault) {
         // The pause of a planned swap is no outage.
-        _ if swapping && seen.group.holds(READY) => serves,
+        (_, None) if swapping && seen.group.holds(READY) => serves,
         (Some(idle), _) => Err(unprotected(seen, &Unprotected::NotServing(site.clone(), idle))),
         (None, Some(fault)) => Err(unprotected(seen, &Unprotected::DiskFault(site.clone(), fault.clone()))),
         (None, None) if blocks && active.link == Link::Down => Err(Obstacle::new(

@@ -174,15 +174,20 @@ fn ready(scope: &Scope) -> Verdict {
         let member = own_group(scope, name).and_then(|seen| enlist(name, seen, Leave::requested(false)));
         failover |= member.map_err(|hindrance| hindrance.obstacle)?.failover;
     }
-    let standbys = |site: &&str| scope.groups.values().all(|seen| seen.group.spec.site_names().contains(site));
-    let mut sites = scope.groups.values().flat_map(|seen| seen.group.spec.site_names());
-    if !scope.groups.is_empty() && !sites.any(|site| standbys(&site)) {
-        return Err(Obstacle::new("SitesDiffer", "the groups have no site in common"));
-    }
+    same_sites(scope.groups.values().map(|seen| seen.group.spec.site_names()))?;
     if let Some(obstacle) = automatic::arming(scope).filter(|_| !failover) {
         return Err(obstacle);
     }
     Ok(if failover { "a failover now would lose no flushed write" } else { "a swap now would succeed" }.into())
+}
+
+/// Members that share only one site could all be there, but could never leave it together.
+pub(super) fn same_sites<'a>(mut members: impl Iterator<Item = [&'a str; 2]>) -> Result<(), Obstacle> {
+    let Some(first) = members.next() else { return Ok(()) };
+    members.flatten().find(|site| !first.contains(site)).map_or(Ok(()), |site| {
+        let [one, other] = first;
+        Err(Obstacle::new("SitesDiffer", format!("one member has the sites {one} and {other}, and another has {site}")))
+    })
 }
 
 fn blockers(scope: &Scope) -> Vec<Blocker> {

@@ -103,6 +103,9 @@ fn tally(scope: &Scope, attempt: &Attempt, member: &Member) -> (Tally, u64) {
         }
     } else if let Some(site) = silent {
         Tally::No(seen.silence(site).message)
+    } else if !member.failover && record.needs_failover(seen.reports) {
+        // It may be unable to store the mark, and this swap is in the way of the failover.
+        Tally::No(format!("site {} is out of service", record.active))
     } else if !member.failover && seen.active().is_some_and(|active| active.wants_alone) {
         // Its writes wait for a stale mark, which the swap's mark keeps out.
         Tally::No(format!("site {} has lost its standby", record.active))
@@ -196,8 +199,9 @@ pub(super) fn finish(scope: &Scope, attempt: &Attempt, progress: &mut Progress, 
     progress.decided.get_or_insert(now.steady);
     let idle = members.iter().find(|(_, seen)| {
         let active = seen.record().and_then(|record| record.current(&record.active, seen.reports));
-        // After backing out there is no point in waiting for an active site that is gone.
-        !seen.fresh || active.map_or(commits || seen.active().is_some(), |active| commits && active.idle.is_some())
+        // After backing out there is no point in waiting for an active site that is gone, or cannot store that.
+        let may_store = seen.active().is_some_and(|active| active.fault.is_none());
+        !seen.fresh || active.map_or(commits || may_store, |active| commits && active.idle.is_some())
     });
     if idle.is_none() {
         progress.served.get_or_insert(now.steady);

@@ -53,7 +53,7 @@ impl Record {
             mode,
             stale: Some(Ticket::default()),
             lease: None,
-            max_loss_millis: None,
+            max_loss_millis: last.and_then(|last| last.max_loss_millis),
             swap: None,
             restore: last.and_then(|last| last.restore.clone()),
             torn: last.and_then(|last| last.torn.clone()),

@@ -41,6 +41,9 @@ impl Record {
             let report = reports.of(site).ok_or_else(|| Unprotected::Unreachable(site.clone()))?;
             let fault = report.fault.iter().chain(report.volumes.values().flat_map(|volume| &volume.fault)).next();
             match fault {
+                _ if !self.names(report) && self.is_foreign(report, reports) => {
+                    Err(Unprotected::Suspended(SuspendCause::ForeignLog))
+                }
                 _ if !self.names(report) => Err(Unprotected::ColdLog(site.clone())),
                 Some(fault) => Err(Unprotected::DiskFault(site.clone(), fault.clone())),
                 None => Ok(report),

@@ -94,7 +94,7 @@ impl Record {
         let follows = |it: &Report| it.link == Link::Streaming && it.fitness == Fitness::Whole;
         next.torn.take_if(|_| self.current(&self.standby, reports).is_some_and(follows));
         let cold = reports.of(&self.standby).filter(|standby| !self.names(standby));
-        if let Some(standby) = cold {
+        if let Some(standby) = cold.filter(|standby| !self.is_foreign(standby, reports)) {
             next.logs.insert(self.standby.clone(), standby.log.clone());
         }
         next.mode = mode;
@@ -130,6 +130,18 @@ impl Record {
     /// Whether the standby may lack writes that were flushed.
     pub fn may_lose_writes(&self) -> bool {
         self.mode == Mode::Async || self.stale.is_some()
+    }
+
+    /// Whether a journal that is not recorded belongs to another history. It is then never recorded, so neither its
+    /// copy nor the record that it holds can lead. One that a site goes back to has met a journal of this group.
+    pub(crate) fn is_foreign(&self, report: &Report, reports: Reports) -> bool {
+        let own = reports.of(&self.active).filter(|active| self.names(active)).and_then(|it| it.lineage.as_ref());
+        let mut met = report.record.iter().flat_map(|held| held.logs.values());
+        match (&report.lineage, own) {
+            (None, _) => false,
+            (Some(theirs), Some(own)) => theirs != own,
+            (Some(_), None) => !met.any(|log| self.logs.values().any(|known| known == log)),
+        }
     }
 
     /// The records that this one's journals hold.

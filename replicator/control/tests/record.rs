@@ -101,6 +101,32 @@ fn no_leave_promotes_a_blank_half_copied_or_foreign_copy() {
 }
 
 #[test]
+fn a_journal_of_another_history_is_never_recorded_but_an_earlier_one_of_this_group_is() {
+    let (record, [east, west]) = protected();
+    let (log, elsewhere) = (LogName("another".into()), LogName("elsewhere".into()));
+    let logs = [("east".into(), elsewhere.clone()), ("west".into(), log.clone())].into();
+    let held = Some(Record { revision: 99, logs, ..record.commit() });
+    let foreign = Report { log: log.clone(), lineage: Some(elsewhere), record: held, ..west.clone() };
+    for reports in [&[east.clone(), foreign.clone()][..], std::slice::from_ref(&foreign)] {
+        let next = record.advance(Mode::Sync, None, Reports(reports)).unwrap();
+        assert_eq!((&next.logs, next.advance(Mode::Sync, None, Reports(reports))), (&record.logs, None));
+        assert_eq!(next.mark(mark(true, true), 0, Reports(reports)), Err(Refusal::Unfit("west".into())));
+    }
+    assert_eq!(record.protection(0, Reports(&[east, foreign])), Err(Unprotected::Suspended(SuspendCause::ForeignLog)));
+
+    let earlier = [Report { log, ..west }];
+    let next = record.advance(Mode::Sync, None, Reports(&earlier)).unwrap();
+    assert!(next.mark(mark(true, true), 0, Reports(&earlier)).is_ok());
+}
+
+#[test]
+fn a_group_that_is_made_again_still_waits_for_the_replay_that_its_failover_counted_on() {
+    let (record, mut reports) = protected();
+    reports[1].record = Some(Record { max_loss_millis: Some(0), ..record.commit() });
+    assert_eq!(Record::found(SITES, Mode::Async, Reports(&reports)).unwrap().max_loss_millis, Some(0));
+}
+
+#[test]
 fn a_group_that_is_made_again_leads_from_the_site_that_led() {
     let (record, mut reports) = protected();
     reports[1].record = Some(record.commit());

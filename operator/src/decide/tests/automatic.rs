@@ -63,6 +63,30 @@ fn a_disk_fault_that_lasts_is_failed_over_from() {
 }
 
 #[test]
+fn a_planned_swap_gives_way_to_the_failover_from_a_site_that_cannot_store_its_mark() {
+    let mut scene = armed(&["Sync"]);
+    scene.ask("planned", WEST, false);
+    scene.settle(Vote::Draining);
+    let mut east = scene.groups[0].site(EAST).clone();
+    (east.fault, east.vote) = (Some("journal: EIO".into()), None);
+    for _ in 0..12 {
+        *scene.groups[0].site(EAST) = east.clone();
+        scene.step(Vote::Yes);
+        scene.pass(1);
+    }
+    assert_eq!(scene.places(), [(WEST, 2)]);
+    assert!(scene.plan.swaps().any(|swap| swap.id == "planned" && swap.outcome == Outcome::BackedOut));
+}
+
+#[test]
+fn groups_that_share_only_their_active_site_are_not_said_to_fail_over() {
+    let mut scene = armed(&["Sync", "Sync"]);
+    scene.groups[1].stored.spec.sites[1].name = "north".into();
+    scene.decide_plan();
+    assert_eq!([READY, AUTOMATIC].map(|name| &*scene.plan.condition(name).unwrap().reason), ["SitesDiffer"; 2]);
+}
+
+#[test]
 fn a_restart_is_waited_for_and_an_unfit_standby_is_offered_no_override() {
     let mut scene = armed(&["Sync"]);
     lose_active(&mut scene);
@@ -109,6 +133,9 @@ fn the_next_failover_waits_for_the_hold_down() {
     let last = scene.finish();
     assert!(last.automatic && last.outcome == Outcome::Committed);
 
+    // Nor does a cordon take it back meanwhile.
+    scene.groups[0].around.vacating.insert(WEST.into());
+    waits_for(&mut scene);
     lose_active(&mut scene);
     assert_eq!(waits_for(&mut scene), "HoldDown");
     scene.pass(60);
