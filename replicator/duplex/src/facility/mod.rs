@@ -280,3 +280,20 @@ impl Facility {
 fn name(random: &mut fastrand::Rng) -> Id {
     Id(format!("{:016x}", random.u64(..)))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::signals::{Round, Slot};
+
+    #[test]
+    fn a_facility_that_does_not_serve_keeps_the_slots_that_are_old_by_its_own_clock() {
+        let instance = Instance::new(gemel_structure::Kind::List, Id::default());
+        let mut facility = Facility::new("west".into(), instance, Storage::None, 3_600_000, 1);
+        let slot = Slot { connector: 1, number: 1 };
+        // As in a copy from a peer whose clock is an hour behind.
+        facility.instance.remember(Round { sequence: 1, slot, attempt: 0 }, vec![]);
+        facility.handle(Input::Tick { wall_ms: 3_600_000 }, REPORT_EVERY);
+        assert!(facility.instance.result(slot).is_some());
+    }
+}

@@ -236,3 +236,35 @@ impl End {
 fn wall_ms() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{SECOND, entry::Unfinished, link::link, log::Recovered};
+
+    #[test]
+    fn a_connector_loses_its_link_if_it_sends_too_much_while_the_log_hangs() {
+        let unfinished = Unfinished { in_doubt: vec![], next_shard: Some(0) };
+        let instance = Instance::new(gemel_structure::Kind::List, Id::default());
+        let facility =
+            Facility::new("east".into(), instance, Storage::Recovered(Recovered { unfinished, bytes: 0 }), 0, 1);
+        let jobs = thread_mpsc::channel().0;
+        let mut server = Server { facility, started: Instant::now(), ends: BTreeMap::new(), served: 0, jobs };
+        let (link, _pump) = link();
+        server.take(Event::Opened(1, Some(7), link));
+        // The pieces of a message that never ends.
+        let piece = Bytes::from(vec![0xff; STALLED_BYTES / 4]);
+        let survives = |server: &mut Server, pieces| {
+            (0..pieces).for_each(|_| server.take(Event::Piece(1, piece.clone())));
+            server.ends.contains_key(&1)
+        };
+        assert!(survives(&mut server, 5));
+
+        assert!(server.facility.poll_log().is_some());
+        for now in (0..6 * SECOND).step_by(TICK as usize) {
+            server.facility.handle(Input::Tick { wall_ms: 0 }, now);
+        }
+        assert!(survives(&mut server, 4));
+        assert!(!survives(&mut server, 1));
+    }
+}

@@ -141,8 +141,9 @@ impl World {
         for (site, name) in self.sites.iter_mut().zip(SITES).filter(|(site, _)| site.process.is_none()) {
             let mut instance = Instance::new(Kind::List, Id::default());
             let storage = if self.storage { site.recover(&mut instance) } else { Storage::None };
-            // The sites' wall clocks are far apart, even by more than a retry slot lasts.
-            let wall_ms = 1_000_000_000 + self.now / MILLISECOND + self.random.u64(..3_600_000);
+            // A site's wall clock jumps in a restart. A new site's may be off by more than a retry slot lasts.
+            let most_ms = if matches!(storage, Storage::Recovered(_)) { 20_000 } else { 3_600_000 };
+            let wall_ms = 1_000_000_000 + self.now / MILLISECOND + self.random.u64(..most_ms);
             site.process =
                 Some((Facility::new(name.into(), instance, storage, wall_ms, self.random.u64(..)), self.now));
         }
