@@ -110,6 +110,7 @@ pub async fn serve_within(config: Config, limits: Limits, stop: impl Future<Outp
     let home = kubelet_dir.join("plugins").join(DRIVER);
     let ledger = ledger::Ledger::open(home.join("volumes"))?;
     let _lock = lock(home.join("lock"))?;
+    pin_mount_namespace()?;
     let limits = Limits { max_devices: limits.max_devices.min(raise_file_limit()), ..limits };
     let (_data_path, threads) = data_path::DataPath::start()?;
 
@@ -147,6 +148,14 @@ fn lock(path: PathBuf) -> Result<File, Error> {
         Err(TryLockError::WouldBlock) => Err(Error::AlreadyRunning(path)),
         Err(TryLockError::Error(cause)) => Err(Error::System { what, cause }),
     }
+}
+
+/// Holds the process's mount namespace open until it ends.
+///
+/// An ending process lets go of its namespace before it closes its files. If that were the last with a volume mounted,
+/// the unmount would wait for ever on a /dev/fuse that is still open. Held as a file, the namespace goes with the others.
+fn pin_mount_namespace() -> Result<(), Error> {
+    File::open("/proc/self/ns/mnt").map(std::mem::forget).map_err(Error::cannot("open the mount namespace"))
 }
 
 fn listen(path: &Path) -> Result<UnixListener, Error> {

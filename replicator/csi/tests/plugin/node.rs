@@ -122,6 +122,13 @@ impl Node {
         self.launch(this_test().env(NO_RESEND, "1"));
     }
 
+    /// Starts a plugin whose mounts are in no namespace but its own, and returns the way to its root.
+    pub fn start_secluded(&mut self) -> PathBuf {
+        let (test, mut unshare) = (this_test(), Command::new("unshare"));
+        self.launch(unshare.arg("--mount").arg(test.get_program()).args(test.get_args()));
+        format!("/proc/{}/root", self.plugin.as_ref().unwrap().id()).into()
+    }
+
     pub fn start_keeper(&mut self) {
         let socket = self.kubelet.socket().with_file_name("keeper/keeper.sock");
         let _ = fs::remove_file(&socket);

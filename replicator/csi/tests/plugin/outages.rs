@@ -188,3 +188,18 @@ fn waiting_io_fails_once_the_groups_services_are_deleted() {
         assert_eq!(fs::read_dir(node.kubelet.socket().with_file_name("volumes")).unwrap().count(), 0);
     });
 }
+
+/// So it is when a node that is itself a container is killed.
+#[test]
+fn a_killed_plugin_ends_although_it_was_the_last_to_have_a_volume_mounted() {
+    scenario(|dir, node| {
+        let data = pair("data");
+        let group = Group::start(dir, &[(&data, SMALL)]);
+        node.stop();
+        let root = node.start_secluded();
+        let path = node.volume(&group, &data, Some("ext4")).start_pod("pod");
+        fs::write(root.join(path.strip_prefix("/").unwrap()).join("unsynced"), b"data").unwrap();
+        assert_eq!((mounts_at(&path), loop_devices().len()), (vec![], 1));
+        node.kill();
+    });
+}
