@@ -26,8 +26,10 @@ pub trait File: Send + Sync {
     /// Starts to bring `bytes` into memory, and does not wait for them.
     fn prefetch(&self, _bytes: Range<u64>) {}
     fn write(&self, offset: u64, data: &[u8]) -> io::Result<()>;
-    /// Starts to bring `bytes` to the disk, and promises nothing.
-    fn write_back(&self, _bytes: Range<u64>) {}
+    /// The same, with no more promised, for data that should go to the disk now. No other thread may be using the file.
+    fn write_out(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+        self.write(offset, data)
+    }
     /// Makes `bytes` read as zeros, and frees their space if it can.
     fn zero(&self, bytes: Range<u64>) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;

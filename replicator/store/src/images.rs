@@ -217,13 +217,10 @@ impl Open {
                 if bytes.start < cleared.end {
                     cleared.start = bytes.end.clamp(cleared.start, cleared.end);
                 }
-                self.file.with(|file| {
-                    file.write(change.offset, data)?;
-                    if data.len() >= LARGE_BYTES {
-                        file.write_back(bytes);
-                    }
-                    Ok(())
-                })
+                match data.len() >= LARGE_BYTES {
+                    true => self.file.with(|file| file.write_out(change.offset, data)),
+                    false => self.file.with(|file| file.write(change.offset, data)),
+                }
             }
         }
     }

@@ -2,11 +2,15 @@
 
 use crate::{Disk, File};
 use rustix::fs::{Advice, FallocateFlags, Mode, OFlags, SeekFrom, fadvise, fallocate, ftruncate, open, seek, statvfs};
+use rustix::fs::{fcntl_getfl, fcntl_setfl};
 use rustix::io::Errno;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::{fs, io, num::NonZero, ops::Range, path::Path, sync::Arc};
 
 static ZEROS: [u8; 1 << 16] = [0; 1 << 16];
+/// A direct write spares the kernel finding pages for its cache, but waits for the disk. From this size on, that pays.
+const DIRECT_BYTES: usize = 512 << 10;
+const DIRECT_ALIGNMENT: usize = 4096;
 
 /// The filesystem of this process.
 pub struct Posix;
@@ -54,8 +58,12 @@ impl File for fs::File {
         self.write_all_at(data, offset)
     }
 
-    fn write_back(&self, bytes: Range<u64>) {
-        crate::sys::start_writeback(self, bytes);
+    fn write_out(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+        if data.len() < DIRECT_BYTES || !write_direct(self, offset, data)? {
+            self.write_all_at(data, offset)?;
+            crate::sys::start_writeback(self, offset..offset + data.len() as u64);
+        }
+        Ok(())
     }
 
     fn zero(&self, bytes: Range<u64>) -> io::Result<()> {
@@ -104,5 +112,50 @@ impl File for fs::File {
             fs::TryLockError::WouldBlock => io::Error::other("another replicator has it open"),
             fs::TryLockError::Error(error) => error,
         })
+    }
+}
+
+/// Writes past the page cache, which the kernel keeps in step. False means that this file or place does not allow it.
+fn write_direct(file: &fs::File, offset: u64, data: &[u8]) -> io::Result<bool> {
+    let (flags, is_aligned) =
+        (fcntl_getfl(file)?, (offset | data.len() as u64).is_multiple_of(DIRECT_ALIGNMENT as u64));
+    if !is_aligned || fcntl_setfl(file, flags | OFlags::DIRECT).is_err() {
+        return Ok(false);
+    }
+    let mut buffer = Vec::<u8>::with_capacity(DIRECT_ALIGNMENT + data.len());
+    let start = buffer.as_ptr().addr().wrapping_neg() % DIRECT_ALIGNMENT;
+    buffer.resize(start, 0);
+    buffer.extend_from_slice(data);
+    let written = file.write_all_at(&buffer[start..], offset);
+    fcntl_setfl(file, flags)?;
+    match written {
+        Err(error) if Errno::from_io_error(&error) == Some(Errno::INVAL) => Ok(false),
+        other => other.map(|()| true),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn large_and_small_writes_to_the_same_bytes_land_in_their_order() {
+        let folder = tempfile::tempdir().unwrap();
+        let file = Posix.open(&folder.path().join("image"), true).unwrap();
+        let (mut random, mut model) = (fastrand::Rng::with_seed(1), vec![0; 4 * DIRECT_BYTES]);
+        file.resize(model.len() as u64).unwrap();
+        for round in 1..=100 {
+            let grain = random.choice([1, 512, DIRECT_ALIGNMENT, DIRECT_ALIGNMENT]).unwrap();
+            let length = random.choice([0, DIRECT_BYTES]).unwrap() + random.usize(1..50) * grain;
+            let offset = random.usize(..2 * DIRECT_BYTES / grain) * grain;
+            let data = &mut model[offset..offset + length];
+            data.fill(round);
+            if length < DIRECT_BYTES { file.write(offset as u64, data) } else { file.write_out(offset as u64, data) }
+                .unwrap();
+            // Only a buffered read can begin here.
+            let mut read = vec![0; model.len() - 1];
+            file.read(1, &mut read).unwrap();
+            assert!(read == model[1..], "round {round}");
+        }
     }
 }
