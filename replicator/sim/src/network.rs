@@ -29,7 +29,7 @@ pub struct Network {
     /// Each keeps the first party's messages from the second.
     pub cuts: Vec<(Party, Party)>,
     /// One way between the sites, in milliseconds.
-    distance: u64,
+    pub distance: u64,
     /// The least time between two messages of a binder, as on a slow link.
     pub binder_spacing: Duration,
     connections: BTreeMap<u64, Connection>,

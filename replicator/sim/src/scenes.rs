@@ -222,6 +222,23 @@ fn a_standby_starts_no_clock_for_votes_while_it_waits_out_a_long_lease() {
 }
 
 #[test]
+fn a_swap_holds_no_writes_for_a_fresh_burst_that_the_link_has_yet_to_carry() {
+    let mut world = scene(30_000, 0);
+    world.nodes[0].writes_stopped = true;
+    world.pass(3);
+    world.request_swap(false);
+    (world.network.distance, world.nodes[0].writes_stopped) = (3000, false);
+    world.part(Operator, Site(EAST));
+    (0..200).for_each(|_| world.run_application(0).unwrap());
+    world.until("there is a backlog", |world| world.report(EAST).backlog_bytes > 2 * world.limits.copy_bytes);
+    world.network.cuts.clear();
+    world.until("east has the mark", |world| world.report(EAST).vote.is_some());
+    let east = world.report(EAST);
+    assert!(east.lag_micros < 250_000, "the burst is not fresh: {east:?}");
+    assert_eq!(east.vote, Some(Vote::Draining));
+}
+
+#[test]
 fn a_fallback_from_another_epoch_gives_no_bound_on_the_loss() {
     let mut world = scene(1000, 60_000);
     world.fail_over_from_a_backlog();

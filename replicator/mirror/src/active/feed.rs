@@ -1,6 +1,7 @@
 //! Sending the sequence to the standby: tokens at once, data within a window.
 
 use crate::active::fill::Filler;
+use crate::active::outflow::Outflow;
 use crate::active::sequence::Sequence;
 use crate::io::{Output, Serial};
 use crate::site::Site;
@@ -24,6 +25,7 @@ pub struct Feed {
     /// The last entry to send before a suspension, and when to give up.
     pub drain: Option<(u64, Duration)>,
     pub(super) filler: Filler,
+    pub(super) outflow: Outflow,
     sent: u64,
     /// The last entry and the cost of each message that is not applied yet.
     in_flight: VecDeque<(u64, u64)>,
@@ -50,6 +52,7 @@ impl Feed {
             applied_at: site.io.uptime(),
             drain: None,
             filler: Filler::default(),
+            outflow: Outflow::default(),
             sent: ack.durable,
             in_flight: VecDeque::new(),
             in_flight_bytes: 0,

@@ -8,6 +8,7 @@ mod gather;
 mod inflow;
 mod lease;
 mod members;
+mod outflow;
 mod sequence;
 mod sever;
 mod stream;
@@ -26,6 +27,7 @@ use gemel_store::{Cursor, Error, ImageDone, ImageJob};
 use gemel_wire::{Entry, Op, Progress, Term};
 use inflow::Inflow;
 use lease::Tenure;
+use outflow::Outflow;
 use sequence::Sequence;
 use std::time::Duration;
 use stream::Stream;
@@ -35,6 +37,8 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 const GRACE: Duration = Duration::from_secs(1);
 /// And this long for one that is connected but does not acknowledge.
 const STALL: Duration = Duration::from_secs(5);
+/// A small backlog may be this old, since its age is mostly the round trip.
+const SMALL_BACKLOG_LAG: Duration = Duration::from_secs(2);
 /// How long a failed read is reported, unless another succeeds.
 const READ_FAULT: Duration = Duration::from_secs(30);
 
@@ -194,10 +198,17 @@ impl Active {
         self.sequence.age_after(site, ack.map_or(site.log.floor, |ack| ack.anchor), ack.map(|ack| ack.time_micros))
     }
 
-    /// Whether waiting for the standby would pause the writers only briefly.
+    /// Whether the standby has kept no entry waiting for long.
+    fn keeps_up(&self, site: &Site) -> bool {
+        let limit = if site.log.backlog_bytes() <= site.limits.copy_bytes { SMALL_BACKLOG_LAG } else { Outflow::SPAN };
+        self.firm_feed().is_some() && self.lag(site) < limit
+    }
+
+    /// Whether waiting for the standby would pause the writers only briefly. A burst is young however slow the link
+    /// is, so a large backlog counts only if as much has just drained.
     fn is_close(&self, site: &Site) -> bool {
-        let limit = if site.log.backlog_bytes() <= site.limits.copy_bytes { 2000 } else { 250 };
-        self.firm_feed().is_some() && self.lag(site) < Duration::from_millis(limit)
+        let drained = self.stream.feed().map_or(0, |feed| feed.outflow.recent_bytes(site.io.uptime()));
+        self.keeps_up(site) && site.log.backlog_bytes() <= drained.max(site.limits.copy_bytes)
     }
 
     fn may_go_alone(orders: &Orders) -> bool {
@@ -289,7 +300,7 @@ impl Active {
             let lost = match self.firm_feed() {
                 None if self.suspended.is_some() || orders.settings.suspend.is_some() => true,
                 None => record.stale.is_some() || site.io.since(self.in_touch_at) >= GRACE,
-                Some(_) => lag >= STALL || (record.stale.is_some() && !self.is_close(site)),
+                Some(_) => lag >= STALL || (record.stale.is_some() && !self.keeps_up(site)),
             };
             report.wants_alone = lost && Self::may_go_alone(orders);
             let committed = self.progress.committed;

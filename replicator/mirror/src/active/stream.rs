@@ -80,7 +80,9 @@ impl Active {
         let Some(feed) = self.stream.feed_mut() else { return };
         self.inflow.drained(feed.acknowledge(site, ack));
         self.sequence.release(ack.anchor, site.log.head());
+        let backlog = site.log.backlog_bytes();
         (site.log.floor, site.log.keep) = (ack.anchor, Some(ack.durable));
+        feed.outflow.count(site.io.uptime(), backlog.saturating_sub(site.log.backlog_bytes()));
     }
 
     pub(super) fn advance_stream(&mut self, site: &mut Site, orders: &Orders) {
