@@ -34,7 +34,6 @@ mod local;
 mod local_commands;
 mod lost;
 mod manifests;
-pub mod nbd;
 mod nodes;
 mod object;
 mod progress;

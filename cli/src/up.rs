@@ -1,6 +1,6 @@
 //! Starting a local directory.
 
-use crate::{backend::Backend, local::Local, nbd, output};
+use crate::{backend::Backend, local::Local, output};
 use anyhow::{Context, Result, bail};
 use gemel_crds::{
     Auth, ConsistencyGroup, DuplexedStructure, Kind, Object, PROTECTED, READY, Span, SwapPlan, VolumePair,
@@ -158,6 +158,6 @@ pub async fn until_ready(local: &Local, timeout: &Span) -> Result<Vec<String>> {
 }
 
 async fn offers(dir: &Dir, pairs: &[String]) -> bool {
-    let list = async { nbd::exports(Dir::connect(&dir.nbd_socket()).await?.into_std()?) };
+    let list = async { gemel_nbd::client::exports(Dir::connect(&dir.nbd_socket()).await?.into_std()?) };
     list.await.map(BTreeSet::from_iter).is_ok_and(|exports| pairs.iter().all(|pair| exports.contains(pair)))
 }

@@ -135,6 +135,14 @@ impl<'a> Bank<'a> {
         self.namespace.kubectl(&["scale", &set, &format!("--replicas={replicas}")]).run();
     }
 
+    /// Compares the two copies, and audits the bank after a restart, which empties its cache.
+    #[track_caller]
+    pub fn assert_both_sites_keep(&self, transactions: u64) {
+        self.namespace.verify("bank");
+        self.restart();
+        assert_eq!(self.audit(), transactions);
+    }
+
     /// Checks every table and index, and that the balances add up. Returns the count of transactions.
     #[track_caller]
     pub fn audit(&self) -> u64 {

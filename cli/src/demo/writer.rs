@@ -1,7 +1,7 @@
 //! The demo's application: numbered writes that alternate between two volumes, each issued once the last is flushed.
 
-use crate::nbd::Client;
 use anyhow::{Context, Result, anyhow, ensure};
+use gemel_nbd::client::Client;
 use gemel_operator::local::Dir;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};

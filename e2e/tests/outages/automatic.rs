@@ -32,10 +32,7 @@ fn pgbench_runs_on_when_the_active_replicators_node_is_killed() {
         drop(killed);
         namespace.wait("consistencygroup/bank", "Protected");
     }
-    let committed = load.finish();
-    namespace.verify("bank");
-    bank.restart();
-    assert_eq!(bank.audit(), committed);
+    bank.assert_both_sites_keep(load.finish());
 }
 
 #[test]

@@ -84,10 +84,7 @@ fn async_plans_fail_over_only_within_max_data_loss_and_postgres_recovers_after_t
     assert_eq!(namespace.field("consistencygroup/bank", ".status.activeSite"), "west");
     namespace.swap("bank", "east");
     load.goes_on();
-    let committed = load.finish();
-    namespace.verify("bank");
-    bank.restart();
-    assert_eq!(bank.audit(), committed);
+    bank.assert_both_sites_keep(load.finish());
 }
 
 #[test]

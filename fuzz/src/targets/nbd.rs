@@ -13,7 +13,6 @@ const EXPORT: &[u8] = b"data";
 const SIZE: u64 = 1 << 20;
 const OPTION_MAGIC: u64 = u64::from_be_bytes(*b"IHAVEOPT");
 const OPT_ABORT: u32 = 2;
-const OPT_LIST: u32 = 3;
 const OPT_INFO: u32 = 6;
 const DISCONNECT: u16 = 2;
 const NO_HOLE: u16 = 2;

@@ -30,7 +30,7 @@ pub use founding::{Unfounded, Withheld, may_add};
 pub use growth::{Cramped, Room, may_grow};
 pub use ids::{Epoch, Generation, LogName, Ticket};
 pub use lease::{Arrival, Lease, Stamp, Watch};
-pub use loss::{LossReport, LossSummary, LostWrite};
+pub use loss::{LossEntry, LossReport, LossSummary};
 pub use names::{is_label, is_subdomain};
 pub use orders::{
     ErrorLevel, MAX_PAIRS, Mode, Orders, Request, Response, SecondaryLoss, Settings, Suspend, Verify, VolumeOrder,

@@ -33,13 +33,13 @@ pub struct LossSummary {
 #[serde(rename_all = "camelCase")]
 pub struct LossReport {
     pub summary: LossSummary,
-    pub writes: Vec<LostWrite>,
+    pub writes: Vec<LossEntry>,
 }
 
-/// A write that the old site numbered and the promoted copy does not hold.
+/// What one site knows of a lost write. The operator joins both sites' entries into what users read.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct LostWrite {
+pub struct LossEntry {
     pub number: u64,
     pub pair: String,
     pub offset: u64,

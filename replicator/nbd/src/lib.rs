@@ -6,6 +6,7 @@
 //!
 //! It speaks fixed newstyle with simple replies. An export's name is its pair's name.
 
+pub mod client;
 mod exports;
 mod handshake;
 mod transmission;

@@ -4,7 +4,7 @@
 
 use crate::disk::Named;
 use crate::{Error, Policy, Replica, sealed};
-use gemel_control::{Epoch, LossReport, LossSummary, LostWrite};
+use gemel_control::{Epoch, LossEntry, LossReport, LossSummary};
 use gemel_wire::{Change, Content, Ledger, Op, Token};
 
 const LOSS: &str = "loss";
@@ -15,7 +15,7 @@ const LISTED_WRITES: usize = 100_000;
 /// A report in the making.
 struct Draft<'a> {
     ledger: &'a Ledger,
-    writes: Vec<LostWrite>,
+    writes: Vec<LossEntry>,
     count: u64,
     /// None once it has failed: a full disk must not stop a recovery.
     salvage: Option<Named>,
@@ -40,7 +40,7 @@ impl Draft<'_> {
             }
             self.salvaged_bytes += extent.length;
         }
-        self.writes.push(LostWrite {
+        self.writes.push(LossEntry {
             number: token.number,
             pair: self.ledger.volumes.get(&extent.volume).map(|volume| volume.name.clone()).unwrap_or_default(),
             offset: extent.offset,

@@ -2,7 +2,7 @@
 
 use super::scene::{EAST, Scene, WEST};
 use crate::decide::loss::{Step, absorb, count, room, step};
-use gemel_control::{Epoch, LossReport, LossSummary, LostWrite, Report, Vote};
+use gemel_control::{Epoch, LossEntry, LossReport, LossSummary, Report, Vote};
 use gemel_crds::{GroupLoss, Loss, Outcome};
 use std::ops::RangeInclusive;
 
@@ -12,7 +12,7 @@ fn outline() -> Loss {
 
 /// A site's part that lists `numbers`, and has the data of those up to `salvaged`.
 fn part(numbers: RangeInclusive<u64>, salvaged: u64) -> LossReport {
-    let write = |number| LostWrite {
+    let write = |number| LossEntry {
         number,
         pair: "data".into(),
         offset: 0,

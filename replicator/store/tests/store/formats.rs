@@ -117,7 +117,7 @@ fn format_1_opens_whole() {
     assert_eq!(site.blocks(), [1, 4, 3, 0]);
 
     let ImageDone::Loss(Some(loss)) = store.run(ImageJob::LoadLoss { skip: 0 }) else { panic!("no loss report") };
-    let lost = LostWrite {
+    let lost = LossEntry {
         number: 6,
         pair: "data".into(),
         offset: 8192,
