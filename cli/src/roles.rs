@@ -4,7 +4,7 @@ use crate::args::{Process, Role};
 use anyhow::{Context, Result};
 use gemel_binder::Binder;
 use gemel_net::Tls;
-use gemel_operator::local::{self, BINDER, Dir, Follower, LINK, NAMESPACE, PidFile};
+use gemel_operator::local::{self, BINDER, Dir, Follower, LINK, NAMESPACE, NODE, PidFile};
 use rustix::process::{Resource, Rlimit};
 use std::{collections::BTreeMap, io::IsTerminal, path::PathBuf};
 use tokio::signal::unix::{SignalKind, signal};
@@ -13,9 +13,6 @@ use tracing_subscriber::{EnvFilter, filter::LevelFilter};
 
 /// A node may have hundreds of cores.
 const MAX_THREADS: usize = 4;
-
-/// The node that local mode's attachments name.
-const LOCAL_NODE: &str = "local";
 
 pub fn play(role: Role, local: Option<PathBuf>) -> Result<()> {
     let filter = EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).from_env_lossy();
@@ -140,7 +137,7 @@ async fn follow_groups(dir: &Dir, current: watch::Sender<Vec<Binder>>) -> Result
                     namespace: NAMESPACE.into(),
                     tls: Tls::follow(dir.credentials(BINDER, &name))?,
                     group: name,
-                    node: LOCAL_NODE.into(),
+                    node: NODE.into(),
                     addresses: addresses.map(|address| address.to_string()),
                 }));
             }

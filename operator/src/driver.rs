@@ -1,6 +1,6 @@
 //! What the engine needs from the place where objects are stored and replicators and facilities run.
 
-use gemel_control::Report;
+use gemel_control::{AttachmentReport, Report};
 use gemel_crds::{Kind, KindName, Loss, Object, SwapPlan};
 use k8s_openapi::api::core::v1::ObjectReference;
 use kube::ResourceExt;
@@ -57,6 +57,8 @@ pub struct Surroundings {
     pub shadows: BTreeMap<String, String>,
     /// Nodes whose attachments are to be fenced.
     pub lost_nodes: BTreeSet<String>,
+    /// A node without a keeper. Its devices end with its binder, so the attachments of a replaced one are fenced.
+    pub unkept_node: Option<String>,
     /// Sites whose replicator the driver is restarting or stopping, and that are not failed over from meanwhile.
     pub restarting: BTreeSet<String>,
     /// By pair and site, how the expansion of the backing volume stands. Shown while the replicator lacks room.
@@ -67,6 +69,12 @@ pub struct Surroundings {
     pub upkeep_generation: Option<i64>,
     /// The drain or replacement of storage that is under way or held up.
     pub unsettled: Option<Obstacle>,
+}
+
+impl Surroundings {
+    pub fn is_to_fence(&self, holder: &AttachmentReport) -> bool {
+        self.lost_nodes.contains(&holder.node) || (holder.replaced && self.unkept_node.as_ref() == Some(&holder.node))
+    }
 }
 
 /// What only the driver can see of a structure.

@@ -5,7 +5,8 @@ use gemel_harness::local::Local;
 use gemel_harness::scene::{EAST, GROUP, Scene, WEST};
 use gemel_harness::script::Script;
 use gemel_harness::steps::{object, plan, with};
-use gemel_testbed::nbd::Client;
+use gemel_harness::structure::{Structure, assert_error};
+use gemel_testbed::{nbd::Client, until};
 use rustix::process::Signal;
 use serde_json::json;
 use std::io::{BufRead, BufReader, Read, Write};
@@ -74,11 +75,15 @@ fn the_page_follows_a_group_through_a_copy_a_swap_and_a_disaster() {
     assert_eq!(browser.evaluate("document.querySelectorAll('.group .good > .arrow:not(.leftwards)').length"), 1);
 
     scene.run(&["link", "delay", "40ms"]);
+    // The standby learns of this attachment, which must not remain a problem once its binder is gone.
+    let mut client = Client::open(&scene.socket(), "b");
     let writer = Script::new(1).run(&scene.socket()).slowly();
     browser.await_text(".group .plot:last-child .series0 b", |written| written.ends_with("iB/s"));
     let millis = |lag: &str| lag.strip_suffix(" ms").and_then(|millis| millis.parse::<f64>().ok());
     browser.await_text(".group .plot:first-child b", |lag| millis(lag) >= Some(20.0));
-    assert_ne!(browser.evaluate("document.querySelector('.group .plot polyline').getBBox().height"), 0);
+    // A slow answer leaves a gap in the plot, so there may be several lines.
+    let lines = "[...document.querySelectorAll('.group .plot:first-child polyline')]";
+    until("the lag is drawn", || browser.evaluate(&format!("{lines}.some((it) => it.getBBox().height > 0)")) == true);
 
     scene.apply(&[with(plan(GROUP, &[GROUP]), "request", json!({"id": HOSTILE, "site": WEST}))]);
     browser.await_words(".plan tbody tr", &["east → west", "Committed", HOSTILE, "drain", "decide", "resume"]);
@@ -91,7 +96,6 @@ fn the_page_follows_a_group_through_a_copy_a_swap_and_a_disaster() {
 
     // What a cut link keeps from the standby shows in the journal, and is then lost with its site.
     scene.run(&["link", "cut"]);
-    let mut client = Client::open(&scene.socket(), "b");
     client.write(8192, &[7; 65536]);
     client.flush();
     browser.await_words(".verdict", &["default/copy is not Protected", "LinkDown", "the sites are not connected"]);
@@ -128,6 +132,44 @@ fn the_page_follows_a_group_through_a_copy_a_swap_and_a_disaster() {
     browser.await_words(".verdict", &["This page is out of date"]);
     scene.run(&["up"]);
     browser.await_words(".top", &["live"]);
+}
+
+#[test]
+fn metrics_add_up_what_the_connectors_count() {
+    let structure = Structure::up(json!({"auth": "Password"}));
+    let dashboard = Dashboard::start(&structure);
+    let samples = |name: &str| -> Vec<f64> {
+        let (answer, start) = (dashboard.ask("GET /metrics", "localhost"), format!("gemel_{name}{{"));
+        let lines = answer.lines().filter(|line| line.starts_with(&start));
+        lines.map(|line| line.rsplit_once(' ').unwrap().1.parse().unwrap()).collect()
+    };
+    let await_total = |name: &str, total: f64| {
+        until(&format!("{name} is {total}"), || {
+            samples(&format!("connector_{name}_total")).iter().sum::<f64>() == total
+        });
+    };
+    assert_eq!(samples("structure_protected"), [1.0]);
+
+    let mut clients = [0, 1, 2].map(|number| structure.client(number));
+    for (count, client) in (1..).zip(&mut clients) {
+        assert_eq!(client.number("INCR n"), count);
+        assert_eq!(client.call("GET n"), count.to_string());
+    }
+    assert!(clients[0].call("BLPOP none 0.01").is_null());
+    assert_error(clients[1].call("AUTH wrong"), "WRONGPASS");
+    await_total("commands", 7.0);
+    await_total("wrong_passwords", 1.0);
+    until("both facilities know of the clients", || samples("connector_clients") == [3.0, 3.0]);
+    assert!(samples("connector_command_seconds_total").iter().sum::<f64>() > 0.0);
+    assert_eq!(samples("connector_refused_commands_total"), [0.0, 0.0]);
+
+    structure.kill_both();
+    [EAST, WEST].into_iter().for_each(|site| drop(structure.run(&["site", "start", site])));
+    structure.wait("Lost");
+    assert_error(clients[2].call("GET n"), "LOST");
+    await_total("refused_commands", 1.0);
+    drop(clients);
+    until("no client is left", || samples("connector_clients") == [0.0, 0.0]);
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! The supervisor and its children.
 
 use gemel_harness::local::Local;
-use gemel_harness::scene::Scene;
+use gemel_harness::scene::{GROUP, Scene};
 use gemel_harness::script::Script;
 use gemel_harness::steps::is_alive;
 use gemel_testbed::{nbd::Client, until};
@@ -49,6 +49,19 @@ fn up_recovers_every_flushed_write_after_all_processes_were_killed() {
     script.rewind(kept);
     scene.await_protected();
     scene.assert_both_hold(&script);
+}
+
+#[test]
+fn a_pair_that_a_killed_binder_held_is_freed_though_no_client_comes_back() {
+    let scene = Scene::up(json!({}));
+    let mut client = Client::open(&scene.socket(), "a");
+    client.write(0, b"kept");
+    client.flush();
+    let holder = || scene.json(&["status"])["replicators"][GROUP][0]["volumes"]["a"]["attachment"]["node"].take();
+    until("it is attached", || holder() == "local");
+    scene.kill("binder");
+    until("it is free", || holder().is_null());
+    assert_eq!(Client::open(&scene.socket(), "a").read(0, 4), b"kept");
 }
 
 #[test]

@@ -81,7 +81,7 @@ impl<'a> Roster<'a> {
             Some((name.to_owned(), VolumeOrder { size_bytes, error_level: pair.spec.error_level, add, grow }))
         });
         let fence = seen.active().into_iter().flat_map(|active| &active.volumes).filter_map(|(name, volume)| {
-            let holder = volume.attachment.as_ref().filter(|holder| seen.around.lost_nodes.contains(&holder.node))?;
+            let holder = volume.attachment.as_ref().filter(|holder| seen.around.is_to_fence(holder))?;
             Some((name.clone(), holder.generation))
         });
         // A finished comparison is withdrawn, or the next standby would run it again.

@@ -129,7 +129,7 @@ impl<'a> Family<'a> {
             was_split: pair.shadow_status().is_some_and(|status| status.split.is_some()),
             restore: shadow.restore(seen).map(Restore::task),
             copy_bytes_per_second: seen.group.spec.settings().copy_bytes_per_second,
-            fence: holder.filter(|holder| seen.around.lost_nodes.contains(&holder.node)).map(|it| it.generation),
+            fence: holder.filter(|holder| seen.around.is_to_fence(holder)).map(|it| it.generation),
         })
     }
 

@@ -40,6 +40,8 @@ use std::{io, path::Path, path::PathBuf};
 
 /// The one namespace of local mode.
 pub const NAMESPACE: &str = "default";
+/// The node of its binder.
+pub const NODE: &str = "local";
 
 /// The names of the processes that belong to no site.
 pub const SUPERVISOR: &str = "supervisor";

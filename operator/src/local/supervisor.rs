@@ -4,8 +4,8 @@ use super::children::{self, Children, replicator_name};
 use super::credentials::{self, Credentials};
 use super::rpc::{self, Answer, Request};
 use super::{
-    BINDER, Dir, Error, LINK, NAMESPACE, OPERATOR, PidFile, SUPERVISOR, Wiring, link, process, shadows, store::Store,
-    structures, wiring::CONNECTOR, wiring::RELAY_ALL,
+    BINDER, Dir, Error, LINK, NAMESPACE, NODE, OPERATOR, PidFile, SUPERVISOR, Wiring, link, process, shadows,
+    store::Store, structures, wiring::CONNECTOR, wiring::RELAY_ALL,
 };
 use crate::{Change, Key, Obstacle, StructureSurroundings, Surroundings, engine, http::page};
 use gemel_crds::{DuplexedStructure, KindName, Object};
@@ -285,7 +285,7 @@ impl Supervisor {
         }
         self.told.retain(|name, _| self.wiring.groups.contains_key(name));
         for (group, wired) in &self.wiring.groups {
-            let mut around = Surroundings::default();
+            let mut around = Surroundings { unkept_node: Some(NODE.into()), ..Surroundings::default() };
             for site in &wired.sites {
                 let (name, process) = (&site.name, replicator_name(group, &site.name));
                 if let Some(outage) = self.wiring.outage(name) {

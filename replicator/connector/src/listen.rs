@@ -36,7 +36,7 @@ pub async fn run(config: ConnectorConfig, stop: impl Future<Output = ()>) -> Res
     let listener = bind(&config).map_err(|source| Error::Listen { address: config.listen, source })?;
     let structure = Structure::connect(&config)?;
     // The id of another connector's client must name nobody here. Ids stay exact as floating-point numbers.
-    let roster = Roster::new(fastrand::u64(..1 << 52));
+    let roster = Roster::new(fastrand::u64(..1 << 52), structure.tally.clone());
     tracing::info!(address = %config.listen, "listening");
     let connector = Connector { config, structure, roster, access, scripts: Mutex::default(), since: Instant::now() };
     let connector = Arc::new(connector);

@@ -1,7 +1,8 @@
 //! Who is connected, how much memory each holds, and who must go when there is no more room.
 
 use bytes::Bytes;
-use gemel_duplex::Invalidation;
+use gemel_duplex::{Invalidation, Tally};
+use gemel_structure::Traffic;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Waker};
@@ -113,6 +114,7 @@ struct Rolls {
     /// takes long if it waits for the facilities.
     holdings: BTreeMap<u64, usize>,
     held_bytes: usize,
+    tally: Tally,
 }
 
 impl Rolls {
@@ -123,6 +125,11 @@ impl Rolls {
 
     fn expel(&mut self, id: u64) {
         self.remove(id).inspect(|member| member.demote(Standing::Expelled));
+        self.count_rejection();
+    }
+
+    fn count_rejection(&self) {
+        self.tally.add(Traffic { rejected_clients: 1, ..Traffic::default() });
     }
 
     fn hold(&mut self, id: u64, bytes: usize) {
@@ -151,13 +158,14 @@ impl Rolls {
 
 impl Roster {
     /// Ids count on from `last_id`.
-    pub fn new(last_id: u64) -> Self {
-        Self(Arc::new(Mutex::new(Rolls { last_id, ..Rolls::default() })))
+    pub fn new(last_id: u64, tally: Tally) -> Self {
+        Self(Arc::new(Mutex::new(Rolls { last_id, tally, ..Rolls::default() })))
     }
 
     /// When all seats are taken, the oldest stranger loses its own. So strangers cannot keep a client out.
     pub fn admit(&self, address: SocketAddr) -> Option<Seat> {
         if self.count() >= MAX_CLIENTS && !self.expel_a_stranger() {
+            lock(&self.0).count_rejection();
             return None;
         }
         let mut rolls = lock(&self.0);
@@ -247,7 +255,7 @@ mod tests {
 
     #[test]
     fn the_largest_holder_goes_and_not_the_one_who_asked_last() {
-        let roster = Roster::new(0);
+        let roster = Roster::new(0, Tally::default());
         let mut seats = seats(&roster, 3);
         seats[0].hold(POOL_BYTES / 4);
         seats[1].hold(POOL_BYTES / 4 * 3);
@@ -258,7 +266,7 @@ mod tests {
 
     #[test]
     fn nobody_grows_or_is_expelled_while_the_expelled_hold_the_excess() {
-        let roster = Roster::new(0);
+        let roster = Roster::new(0, Tally::default());
         let mut seats = seats(&roster, 3);
         seats[0].hold(POOL_BYTES);
         seats[1].hold(1 << 20);
@@ -272,18 +280,20 @@ mod tests {
 
     #[test]
     fn a_full_roster_makes_room_only_at_the_cost_of_a_stranger() {
-        let roster = Roster::new(0);
+        let tally = Tally::default();
+        let roster = Roster::new(0, tally.clone());
         let first = seats(&roster, MAX_CLIENTS);
         first.iter().for_each(|seat| seat.set_known(seat.member.id != 7));
         let late = seats(&roster, 1);
         assert_eq!(expelled(&first), [7]);
         late[0].set_known(true);
         assert!(roster.admit(late[0].member.address).is_none());
+        assert_eq!(tally.take().rejected_clients, 2);
     }
 
     #[test]
     fn invalidations_that_pile_up_become_one_for_everything() {
-        let member = seats(&Roster::new(0), 1)[0].member.clone();
+        let member = seats(&Roster::new(0, Tally::default()), 1)[0].member.clone();
         let post = |count| (0..count).for_each(|_| member.post(Invalidation::Keys(vec!["key".into()])));
         post(MAIL_BYTES);
         assert!(matches!(member.collect(), Some(Invalidation::Everything)));

@@ -174,6 +174,9 @@ pub struct AttachmentReport {
     pub generation: Generation,
     /// Whether its binder has a session with this replicator.
     pub connected: bool,
+    /// Whether it has none, and a later binder on its node has.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub replaced: bool,
 }
 
 /// What a site finds where a new pair's image belongs.

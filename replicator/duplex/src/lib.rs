@@ -22,26 +22,17 @@ pub mod signals;
 #[cfg(test)]
 mod simulation;
 
-pub use connector::{Client, Structure};
+pub use connector::{Client, Structure, Tally};
+/// Why a facility or a connector cannot start. Trouble with storage is reported to the operator instead.
+pub use gemel_net::Error;
 pub use messages::{Invalidation, Tracking};
 pub use server::run_facility;
-
-use std::{io, net::SocketAddr};
 
 /// Microseconds on a process's own steady clock.
 type Micros = u64;
 
 const MILLISECOND: Micros = 1000;
 const SECOND: Micros = 1000 * MILLISECOND;
-
-/// Why a facility or a connector cannot start. Trouble with storage is reported to the operator instead.
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error(transparent)]
-    Credentials(#[from] gemel_net::Error),
-    #[error("cannot listen on {0}: {1}")]
-    Listen(SocketAddr, io::Error),
-}
 
 /// A number from the system's randomness, which differs even between processes that start together.
 fn seed() -> u64 {

@@ -64,12 +64,14 @@ pub enum Answer {
     Run(Command),
 }
 
-/// All but the first two are for the primary. Clients go by their numbers within the connector.
+/// All but the first three are for the primary. Clients go by their numbers within the connector.
 #[derive(Clone, Debug)]
 pub enum ToFacility {
     Submit(Submit),
     /// The round's replies have arrived, and are too large to keep until the slot's next use.
     Forget(Round),
+    /// As JSON.
+    Census(Bytes),
     Query {
         ticket: u64,
         question: Question,
@@ -221,6 +223,7 @@ wire_enum!(ToFacility {
     4 => Leave { client },
     5 => Gone { client },
     6 => ChoreDone,
+    7 => Census(json),
 });
 wire_enum!(Cause { 0 => Retry, 1 => Full { needed_bytes }, 2 => Failed(reply) });
 wire_enum!(Verdict { 0 => Committed(replies), 1 => BackedOut(cause) });

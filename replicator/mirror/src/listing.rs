@@ -17,22 +17,25 @@ struct Facts<'a> {
     leaving: Cow<'a, BTreeMap<u64, Volume>>,
     gaps: Cow<'a, BTreeMap<VolumeId, GapReport>>,
     absent: Cow<'a, BTreeMap<VolumeId, String>>,
-    /// Each one's node, and whether it has a session.
-    holders: BTreeMap<BinderId, (String, bool)>,
+    /// Each one's node, whether it has a session, and whether it has been replaced.
+    holders: BTreeMap<BinderId, (String, bool, bool)>,
     /// The first volume whose addition a standby has not applied.
     unseen: Option<VolumeId>,
 }
 
 impl Listing {
     pub fn of(&mut self, site: &Site, leading: bool) -> PerPair<VolumeReport> {
-        let (log, holders) = (&site.log, site.log.ledger.holders.iter());
+        let (log, sessions) = (&site.log, &site.sessions);
+        let holders = log.ledger.holders.iter().map(|(&id, holder)| {
+            (id, (holder.node.clone(), sessions.of(id).is_some(), sessions.is_replaced(id, &holder.node)))
+        });
         let unseen = log.ledger.volumes.range(VolumeId(log.applied() + 1)..).next().filter(|_| !leading);
         let facts = Facts {
             volumes: Cow::Borrowed(&log.ledger.volumes),
             leaving: Cow::Borrowed(&log.leaving),
             gaps: Cow::Borrowed(&log.survey.gaps),
             absent: Cow::Borrowed(&log.survey.absent),
-            holders: holders.map(|(&id, holder)| (id, (holder.node.clone(), site.sessions.of(id).is_some()))).collect(),
+            holders: holders.collect(),
             unseen: unseen.map(|(&id, _)| id),
         };
         if facts != self.0 {
@@ -67,8 +70,8 @@ impl Facts<'_> {
         let (gap, absent) = (self.gaps.get(&id), self.absent.get(&id));
         let unseen = self.unseen.is_some_and(|first| id >= first);
         let attachment = volume.attachment.map(|attachment| {
-            let (node, connected) = self.holders.get(&attachment.binder).cloned().unwrap_or_default();
-            AttachmentReport { node, generation: attachment.generation, connected }
+            let (node, connected, replaced) = self.holders.get(&attachment.binder).cloned().unwrap_or_default();
+            AttachmentReport { node, generation: attachment.generation, connected, replaced }
         });
         VolumeReport {
             size_bytes: volume.size_bytes,

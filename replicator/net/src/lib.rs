@@ -29,13 +29,13 @@ pub use failure::Failure;
 pub use frame::{MAX_FRAME_BYTES, Packer, unpack};
 pub use identity::{Identity, Role};
 pub use line::Line;
-pub use listener::{CALLER_IDLE, Listener, MAX_CONNECTIONS, MAX_HANDSHAKES};
+pub use listener::{CALLER_IDLE, Listener, MAX_CONNECTIONS, MAX_HANDSHAKES, bind};
 pub use pem::Pem;
 pub use pump::Outbox;
 pub use redial::keep_link;
 pub use tls::Tls;
 
-use std::{io, path::PathBuf};
+use std::{io, net::SocketAddr, path::PathBuf};
 
 /// Why a certificate or a connection failed.
 #[derive(Debug, thiserror::Error)]
@@ -44,6 +44,8 @@ pub enum Error {
     Io(#[from] io::Error),
     #[error("{}: {source}", path.display())]
     File { path: PathBuf, source: io::Error },
+    #[error("cannot listen on {0}: {1}")]
+    Listen(SocketAddr, io::Error),
     #[error("cannot make a certificate: {0}")]
     Issue(#[from] rcgen::Error),
     #[error("unusable credentials: {0}")]

@@ -13,6 +13,10 @@ pub const MAX_CONNECTIONS: usize = 4096;
 pub const CALLER_IDLE: Duration = Duration::from_secs(120);
 const RETRY: Duration = Duration::from_millis(100);
 
+pub async fn bind(address: SocketAddr) -> Result<TcpListener, Error> {
+    TcpListener::bind(address).await.map_err(|error| Error::Listen(address, error))
+}
+
 /// The port of a replicator or a facility.
 pub struct Listener<P> {
     socket: TcpListener,

@@ -13,7 +13,9 @@
 mod config;
 mod record;
 mod report;
+mod traffic;
 
 pub use config::{ConnectorConfig, FacilityConfig, Kind};
 pub use record::{Phase, Record, Refusal, Reports};
 pub use report::{Counters, Id, Orders, Report, Request, SignalCounters, State};
+pub use traffic::{Census, Traffic};

@@ -1,6 +1,6 @@
 //! What the operator tells a facility, and what the facility answers.
 
-use crate::Record;
+use crate::{Record, Traffic};
 use gemel_control::Epoch;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -69,6 +69,8 @@ pub struct Report {
     /// A hash of all the committed data, if it serves.
     pub digest: Option<String>,
     pub connectors: u32,
+    /// Those of the connectors.
+    pub clients: u64,
     pub counters: Counters,
 }
 
@@ -83,6 +85,7 @@ pub struct Counters {
     pub breaks: u64,
     /// By type: `readyToExecute`, `readyToComplete`, `halt`, `requestForSuppression`, `suppressionAccepted`.
     pub signals: BTreeMap<String, SignalCounters>,
+    pub traffic: Traffic,
 }
 
 /// Totals for one type of signal.

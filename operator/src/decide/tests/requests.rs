@@ -179,7 +179,7 @@ fn a_plan_is_not_ready_while_a_binder_has_no_session_with_the_standby() {
     let mut scene = Scene::new(&["Sync"]);
     scene.groups[0].hold("data");
     for (site, connected) in [(EAST, true), (WEST, false)] {
-        let holder = AttachmentReport { node: "n1".into(), generation: Generation(1), connected };
+        let holder = AttachmentReport { node: "n1".into(), generation: Generation(1), connected, replaced: false };
         scene.groups[0].site(site).volumes.get_mut("data").unwrap().attachment = Some(holder);
     }
     scene.settle(Vote::Yes);

@@ -153,7 +153,7 @@ fn a_pair_beyond_the_limit_is_left_out_and_costs_the_group_nothing() {
 #[test]
 fn a_deleted_pair_is_released_once_it_is_detached_and_has_left_both_sites() {
     let mut scene = with_pair("Sync");
-    let holder = AttachmentReport { node: "n1".into(), generation: Generation(3), connected: true };
+    let holder = AttachmentReport { node: "n1".into(), generation: Generation(3), connected: true, replaced: false };
     scene.groups[0].site(EAST).volumes.get_mut("data").unwrap().attachment = Some(holder);
     scene.groups[0].pairs[0].metadata.deletion_timestamp = Some(time(scene.now));
     assert!(scene.groups[0].orders().remove.is_empty(), "the removal is stored first");
@@ -188,12 +188,23 @@ fn a_lost_standby_holds_up_no_deletion_and_is_told_when_it_returns() {
 #[test]
 fn only_attachments_on_lost_nodes_are_fenced() {
     let mut scene = with_pair("Sync");
-    let holder = AttachmentReport { node: "n1".into(), generation: Generation(3), connected: false };
+    let holder = AttachmentReport { node: "n1".into(), generation: Generation(3), connected: false, replaced: false };
     scene.groups[0].site(EAST).volumes.get_mut("data").unwrap().attachment = Some(holder);
     scene.groups[0].around.lost_nodes.insert("n2".into());
     assert!(scene.groups[0].orders().fence.is_empty());
     scene.groups[0].around.lost_nodes.insert("n1".into());
     assert_eq!(scene.groups[0].orders().fence["data"], Generation(3));
+}
+
+#[test]
+fn the_attachment_of_a_replaced_binder_is_fenced_only_on_a_node_without_a_keeper() {
+    for (node, replaced, fenced) in [("local", true, true), ("local", false, false), ("n1", true, false)] {
+        let mut scene = with_pair("Sync");
+        let holder = AttachmentReport { node: node.into(), generation: Generation(3), connected: false, replaced };
+        scene.groups[0].site(EAST).volumes.get_mut("data").unwrap().attachment = Some(holder);
+        scene.groups[0].around.unkept_node = Some("local".into());
+        assert_eq!(scene.groups[0].orders().fence.contains_key("data"), fenced, "{node} {replaced}");
+    }
 }
 
 #[test]

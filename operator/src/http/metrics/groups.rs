@@ -113,7 +113,12 @@ mod tests {
     #[test]
     fn a_binder_is_connected_only_with_all_its_pairs_and_its_name_stays_a_label() {
         let held = |connected| VolumeReport {
-            attachment: Some(AttachmentReport { node: "a\"} 1\nb".into(), generation: Generation(1), connected }),
+            attachment: Some(AttachmentReport {
+                node: "a\"} 1\nb".into(),
+                generation: Generation(1),
+                connected,
+                replaced: false,
+            }),
             ..VolumeReport::default()
         };
         let volumes = [("data".into(), held(false)), ("wal".into(), held(true))].into();

@@ -1,8 +1,9 @@
-//! The metrics of structures and their facilities.
+//! The metrics of structures, their facilities and their connectors.
 
 use super::rows::{Rows, flag, labels, with};
 use crate::{Key, http::Snapshot};
 use gemel_crds::{Kind, PROTECTED, READY};
+use gemel_structure::Report;
 use prometheus_client::registry::Registry;
 
 pub fn register(snapshot: &Snapshot, registry: &mut Registry) {
@@ -41,6 +42,25 @@ pub fn register(snapshot: &Snapshot, registry: &mut Registry) {
     });
     up.counter(registry, "facility_breaks", "Times that it broke duplexing", |report| report.counters.breaks);
 
+    connectors(&up, registry);
+    signals(&up, registry);
+}
+
+/// Summed over the connectors that have told each facility.
+fn connectors(up: &Rows<&Report>, registry: &mut Registry) {
+    up.gauge(registry, "connector_clients", "Clients connected", |report| Some(report.clients as f64));
+    let traffic: Rows<_> = up.0.iter().map(|(labels, report)| (labels.clone(), report.counters.traffic)).collect();
+    traffic.counter(registry, "connector_commands", "Commands that needed the facilities", |it| it.commands);
+    traffic.seconds(registry, "connector_command_seconds", "How long they took", |it| it.command_micros);
+    traffic
+        .counter(registry, "connector_refused_commands", "Those that got TRYAGAIN or LOST", |it| it.refused_commands);
+    traffic.counter(registry, "connector_rejected_clients", "Clients for which there was no room", |it| {
+        it.rejected_clients
+    });
+    traffic.counter(registry, "connector_wrong_passwords", "Failed authentications", |it| it.wrong_passwords);
+}
+
+fn signals(up: &Rows<&Report>, registry: &mut Registry) {
     let mut signals = Rows(Vec::new());
     for (labels, report) in &up.0 {
         // These names come from a tenant's pod.
@@ -57,7 +77,7 @@ pub fn register(snapshot: &Snapshot, registry: &mut Registry) {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use gemel_structure::{Report, SignalCounters};
+    use gemel_structure::SignalCounters;
     use serde_json::json;
 
     #[test]

@@ -30,7 +30,8 @@ fn snapshot() -> Snapshot {
         let spec = json!({ "group": "bank", "size": "1Mi", "shadow": shadow });
         (&object::<VolumePair>(spec, json!({ "copiedPercent": 1, "shadow": { "split": split } }))).into()
     };
-    let attachment = Some(AttachmentReport { node: "a".into(), generation: Generation(1), connected: true });
+    let attachment =
+        Some(AttachmentReport { node: "a".into(), generation: Generation(1), connected: true, replaced: false });
     let volumes = [("bank".into(), VolumeReport { attachment, ..VolumeReport::default() })].into();
     let report = Report { site: "east".into(), volumes, consistency_time_micros: Some(1), ..Report::default() };
     let mut facility = gemel_structure::Report { site: "east".into(), ..Default::default() };

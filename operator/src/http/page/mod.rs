@@ -51,9 +51,12 @@ const HEADERS: [(HeaderName, &str); 5] = [
     (HeaderName::from_static("cross-origin-resource-policy"), "same-origin"),
 ];
 
-/// Serves the page at `/`, and what it asks for at `/state` and `/loss/NAMESPACE/PLAN`.
+/// Serves the page at `/`, what it asks for at `/state` and `/loss/NAMESPACE/PLAN`, and `/metrics`.
 pub async fn serve<S: Source>(listener: impl Listener, source: Arc<S>) -> Infallible {
-    let mut routes = Router::new().route("/state", get(state::<S>)).route("/loss/{namespace}/{plan}", get(loss::<S>));
+    let mut routes = Router::new()
+        .route("/state", get(state::<S>))
+        .route("/loss/{namespace}/{plan}", get(loss::<S>))
+        .route("/metrics", get(super::metrics::<S>));
     for (path, type_, text) in ASSETS {
         routes = routes.route(path, get(([(CONTENT_TYPE, type_)], text)));
     }

@@ -5,6 +5,7 @@ use crate::reply::{OK, Reply, bulk, error, quoted, syntax_error};
 use crate::roster::{Member, lock};
 use bytes::Bytes;
 use gemel_keyspace::parse_integer;
+use gemel_structure::Traffic;
 
 const MAX_LABEL_BYTES: usize = 256;
 
@@ -44,6 +45,7 @@ impl Session {
     fn authenticate(&mut self, user: &[u8], given: &[u8]) -> Result<Reply, Reply> {
         let right = lock(&self.connector.access).password.as_ref().is_none_or(|password| password.is(given));
         if !right || user != b"default" {
+            self.connector.structure.tally.add(Traffic { wrong_passwords: 1, ..Traffic::default() });
             return Err(Reply::Error("WRONGPASS invalid username-password pair or user is disabled.".into()));
         }
         self.authenticated = true;

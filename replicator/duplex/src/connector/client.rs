@@ -2,10 +2,13 @@
 
 use super::batches::{BATCH_BYTES, BATCH_COMMANDS, Written};
 use super::hub::{Answered, Notice, Refusal, Request};
+use super::tally::Tally;
 use crate::messages::{Answer, Cause, Question, Replies, Tracking};
 use bytes::Bytes;
 use gemel_keyspace::{ClientId, Command, OUT_OF_MEMORY, Route};
+use gemel_structure::Traffic;
 use std::pin::pin;
+use std::time::{Duration, Instant};
 use tokio::sync::{mpsc, oneshot};
 
 /// Others may take the room that a write has made, so it tries this often before it calls the structure full.
@@ -15,22 +18,12 @@ const EVICTIONS: usize = 1024;
 pub struct Client {
     id: ClientId,
     requests: mpsc::UnboundedSender<Request>,
-}
-
-impl Refusal {
-    fn reply(self) -> Bytes {
-        Bytes::from_static(match self {
-            Self::Lost => b"-LOST both instances of the structure are gone; the loss must be acknowledged\r\n",
-            Self::Unserved => {
-                b"-TRYAGAIN the structure has not served for 30 s; the command may or may not have run\r\n"
-            }
-        })
-    }
+    tally: Tally,
 }
 
 impl Client {
-    pub(super) fn new(id: ClientId, requests: mpsc::UnboundedSender<Request>) -> Self {
-        Self { id, requests }
+    pub(super) fn new(id: ClientId, requests: mpsc::UnboundedSender<Request>, tally: Tally) -> Self {
+        Self { id, requests, tally }
     }
 
     pub fn id(&self) -> ClientId {
@@ -39,12 +32,15 @@ impl Client {
 
     /// Runs the first commands of a pipeline, at least one, and gives their replies. A blocking one does not wait.
     pub async fn run(&mut self, commands: &[Command]) -> Vec<Bytes> {
-        match self.step(&commands[..stretch(commands)]).await {
+        let began = Instant::now();
+        let replies: Vec<_> = match self.step(&commands[..stretch(commands)]).await {
             Ok(replies) => {
                 replies.into_iter().zip(commands).map(|(it, of)| it.unwrap_or_else(|| of.timeout_reply())).collect()
             }
-            Err(refusal) => vec![refusal.reply(); commands.len()],
-        }
+            Err(refusal) => commands.iter().map(|_| self.refuse(refusal)).collect(),
+        };
+        self.count(replies.len() as u64, began.elapsed());
+        replies
     }
 
     /// Runs a blocking command. It stops waiting when the client is `gone`.
@@ -58,6 +54,7 @@ impl Client {
         let (mut gone, (notices, mut heard)) = (pin!(gone), mpsc::channel(4));
         // Until the primary has had a look, the answer may be there for the taking.
         let (mut has_looked, mut is_late) = (false, false);
+        let mut took = Duration::ZERO;
         self.send(Request::Wait { command: command.clone(), notices: notices.clone() });
         let reply = loop {
             if is_late && has_looked {
@@ -77,14 +74,17 @@ impl Client {
                             has_looked = true;
                             continue;
                         }
-                        Some(Notice::Lost) | None => break Some(Refusal::Lost.reply()),
+                        Some(Notice::Lost) | None => break Some(self.refuse(Refusal::Lost)),
                     },
                 }
             }
-            match self.write_one(&command).await {
+            let began = Instant::now();
+            let written = self.write_one(&command).await;
+            took += began.elapsed();
+            match written {
                 Ok(None) => self.send(Request::Wait { command: command.clone(), notices: notices.clone() }),
                 Ok(reply) => break reply,
-                Err(refusal) => break Some(refusal.reply()),
+                Err(refusal) => break Some(self.refuse(refusal)),
             }
             has_looked = true;
         };
@@ -92,6 +92,7 @@ impl Client {
         if let Some(withdrawal) = command.withdrawal().filter(|_| reply.is_none()) {
             let _ = self.write_one(&withdrawal).await;
         }
+        self.count(1, took);
         reply.unwrap_or_else(|| command.timeout_reply())
     }
 
@@ -128,7 +129,7 @@ impl Client {
                     replies.push(reply);
                 }
                 Err(refusal) if replies.is_empty() => return Err(refusal),
-                Err(refusal) => return Ok([replies, vec![Some(refusal.reply())]].concat()),
+                Err(refusal) => return Ok([replies, vec![Some(self.refuse(refusal))]].concat()),
             }
         }
         Ok(replies)
@@ -165,6 +166,22 @@ impl Client {
         let (done, answered) = oneshot::channel();
         self.send(Request::Query { client: self.id.number, question, done });
         answered.await.unwrap_or(Err(Refusal::Unserved))
+    }
+
+    fn count(&self, commands: u64, each_took: Duration) {
+        let command_micros = commands * each_took.as_micros() as u64;
+        self.tally.add(Traffic { commands, command_micros, ..Traffic::default() });
+    }
+
+    /// The reply to one refused command.
+    fn refuse(&self, refusal: Refusal) -> Bytes {
+        self.tally.add(Traffic { refused_commands: 1, ..Traffic::default() });
+        Bytes::from_static(match refusal {
+            Refusal::Lost => b"-LOST both instances of the structure are gone; the loss must be acknowledged\r\n",
+            Refusal::Unserved => {
+                b"-TRYAGAIN the structure has not served for 30 s; the command may or may not have run\r\n"
+            }
+        })
     }
 
     fn send(&self, request: Request) {

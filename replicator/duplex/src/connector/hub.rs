@@ -6,6 +6,7 @@ use crate::messages::{Answer, Invalidation, Question, ToConnector, ToFacility, T
 use crate::{MILLISECOND, Micros, SECOND};
 use bytes::Bytes;
 use gemel_keyspace::Command;
+use gemel_structure::{Census, Traffic};
 use std::collections::{BTreeMap, VecDeque};
 use tokio::sync::{mpsc, oneshot};
 
@@ -165,6 +166,16 @@ impl Hub {
 
     pub fn reports(&self) -> Vec<Bytes> {
         self.reports.iter().flatten().cloned().collect()
+    }
+
+    /// `traffic` is called once, unless no facility is connected.
+    pub fn send_census(&mut self, traffic: impl FnOnce() -> Traffic) {
+        let mut traffic = Some(traffic);
+        for side in (0..2).filter(|&side| self.views[side].is_some()) {
+            let traffic = traffic.take().map(|take| take()).unwrap_or_default();
+            let json = serde_json::to_vec(&Census { clients: self.sessions.len() as u32, traffic });
+            self.out.push_back((side, ToFacility::Census(json.expect("a census has only numbers").into())));
+        }
     }
 
     pub fn handle(&mut self, input: Input, now: Micros) {

@@ -4,9 +4,11 @@ mod batches;
 mod client;
 mod hub;
 mod route;
+mod tally;
 
 pub use client::Client;
 pub use hub::{Hub, Input, Request};
+pub use tally::Tally;
 #[cfg(test)]
 pub use {batches::Written, hub::Answered};
 
@@ -27,6 +29,7 @@ use tokio::time::{MissedTickBehavior, interval, sleep};
 const EVENTS: usize = 64;
 const REDIAL: Duration = Duration::from_millis(100);
 const TICK: Duration = Duration::from_millis(200);
+const CENSUS: Duration = Duration::from_secs(1);
 /// A client that has this many waiting is told to drop everything instead.
 const INVALIDATIONS: usize = 1024;
 
@@ -38,6 +41,7 @@ pub struct Structure {
     requests: mpsc::UnboundedSender<Request>,
     status: watch::Receiver<Status>,
     clients: Arc<AtomicU64>,
+    pub tally: Tally,
 }
 
 #[derive(Default)]
@@ -60,8 +64,9 @@ impl Structure {
         let (tls, connector) = (Tls::follow(&config.credentials)?, seed());
         let (requests, queued) = mpsc::unbounded_channel();
         let (shown, status) = watch::channel(Status::default());
-        tokio::spawn(run(config.clone(), tls, connector, queued, shown));
-        Ok(Self { connector, requests, status, clients: Arc::default() })
+        let tally = Tally::default();
+        tokio::spawn(run(config.clone(), tls, connector, queued, shown, tally.clone()));
+        Ok(Self { connector, requests, status, clients: Arc::default(), tally })
     }
 
     /// A new client, and what it is to drop from its cache once it tracks keys.
@@ -71,7 +76,7 @@ impl Structure {
         let id = ClientId { connector: self.connector, number: self.clients.fetch_add(1, Relaxed) + 1 };
         let (invalidations, receiver) = mpsc::channel(INVALIDATIONS);
         let _ = self.requests.send(Request::Open { client: id.number, invalidations });
-        (Client::new(id, self.requests.clone()), receiver)
+        (Client::new(id, self.requests.clone(), self.tally.clone()), receiver)
     }
 
     /// The latest report of each facility that is connected.
@@ -91,6 +96,7 @@ async fn run(
     connector: u64,
     mut requests: mpsc::UnboundedReceiver<Request>,
     status: watch::Sender<Status>,
+    tally: Tally,
 ) {
     let (sender, mut events) = mpsc::channel(EVENTS);
     let _dialing: JoinSet<_> =
@@ -98,13 +104,17 @@ async fn run(
     let (mut hub, mut links, started) = (Hub::new(connector), [None::<Link>, None], Instant::now());
     let mut ticks = interval(TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let mut inputs = Vec::new();
+    let (mut inputs, mut counted_at) = (Vec::new(), started);
     loop {
         tokio::select! {
             biased;
             _ = ticks.tick() => {
                 inputs.push(Input::Tick);
                 status.send_replace(Status { is_ready: hub.is_ready(), reports: hub.reports() });
+                if counted_at.elapsed() >= CENSUS {
+                    counted_at = Instant::now();
+                    hub.send_census(|| tally.take());
+                }
             }
             Some(event) = events.recv() => take(event, &mut links, &mut inputs),
             request = requests.recv() => match request {

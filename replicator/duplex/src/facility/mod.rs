@@ -29,7 +29,7 @@ use crate::{MILLISECOND, Micros};
 use clock::Clock;
 use copy::Copy;
 use gemel_control::Epoch;
-use gemel_structure::{Counters, Id, Orders};
+use gemel_structure::{Census, Counters, Id, Orders};
 use outbox::Outbox;
 use pairing::Pairing;
 use primary::Primary;
@@ -83,6 +83,11 @@ struct Peer {
     wants: Option<(Epoch, Id)>,
 }
 
+struct Attached {
+    link: LinkId,
+    clients: u32,
+}
+
 pub struct Facility {
     site: String,
     run: Id,
@@ -95,7 +100,7 @@ pub struct Facility {
     peer: Option<Peer>,
     /// Until when the peer may serve reads.
     granted_until: Micros,
-    connectors: BTreeMap<u64, LinkId>,
+    connectors: BTreeMap<u64, Attached>,
     shown: View,
     reported_at: Micros,
     counters: Counters,
@@ -147,14 +152,15 @@ impl Facility {
             Input::Closed(link) if self.is_peer(link) => self.drop_peer("the link to the peer has ended"),
             Input::Closed(link) => self.drop_connector(link),
             Input::ConnectorOpened { connector, link } => {
-                if let Some(&old) = self.connectors.get(&connector) {
-                    self.drop_connector(old);
+                if let Some(old) = self.connectors.get(&connector) {
+                    self.drop_connector(old.link);
                 }
-                self.connectors.insert(connector, link);
+                self.connectors.insert(connector, Attached { link, clients: 0 });
                 self.tell(connector, ToConnector::View { view: self.shown.clone(), clock_ms: self.clock.millis() });
             }
             Input::Connector(_, ToFacility::Submit(submit)) => self.submit(submit),
             Input::Connector(_, ToFacility::Forget(round)) => self.forget_replies(round),
+            Input::Connector(connector, ToFacility::Census(json)) => self.take_census(connector, &json),
             Input::Connector(connector, message) => self.serve(connector, message),
         }
         self.take_office();
@@ -251,21 +257,30 @@ impl Facility {
         }
     }
 
+    fn take_census(&mut self, connector: u64, json: &[u8]) {
+        if let (Some(attached), Ok(Census { clients, traffic })) =
+            (self.connectors.get_mut(&connector), serde_json::from_slice(json))
+        {
+            attached.clients = clients;
+            self.counters.traffic.add(traffic);
+        }
+    }
+
     fn drop_connector(&mut self, link: LinkId) {
         self.out.send_now(Output::Close(link));
-        let Some((&connector, _)) = self.connectors.iter().find(|(_, its)| **its == link) else { return };
+        let Some((&connector, _)) = self.connectors.iter().find(|(_, its)| its.link == link) else { return };
         self.connectors.remove(&connector);
         self.forget_connector(connector);
     }
 
     fn tell(&mut self, connector: u64, message: ToConnector) {
-        if let Some(&link) = self.connectors.get(&connector) {
+        if let Some(&Attached { link, .. }) = self.connectors.get(&connector) {
             self.out.send(Output::Connector(link, message));
         }
     }
 
     fn tell_all(&mut self, message: &ToConnector) {
-        for &link in self.connectors.values() {
+        for &Attached { link, .. } in self.connectors.values() {
             self.out.send(Output::Connector(link, message.clone()));
         }
     }

@@ -36,6 +36,7 @@ impl Facility {
             used_bytes: self.instance.keyspace.used_bytes(),
             digest: self.term().map(|_| self.instance.digest()),
             connectors: self.connectors.len() as u32,
+            clients: self.connectors.values().map(|attached| u64::from(attached.clients)).sum(),
             counters: self.counters.clone(),
         }
     }

@@ -76,7 +76,7 @@ impl Facility {
                 primary.next_expiry_at = 0;
                 self.expire();
             }
-            ToFacility::Submit(_) | ToFacility::Forget(_) => {}
+            ToFacility::Submit(_) | ToFacility::Forget(_) | ToFacility::Census(_) => {}
         }
     }
 

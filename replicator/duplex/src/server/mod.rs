@@ -15,7 +15,6 @@ use network::Network;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, atomic::AtomicU64, mpsc as thread_mpsc};
 use std::time::{Duration, Instant, SystemTime};
-use tokio::net::TcpListener;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::{JoinSet, spawn_blocking, yield_now};
 use tokio::time::{MissedTickBehavior, interval, sleep};
@@ -59,7 +58,7 @@ struct Server {
 /// Runs a facility until it is dropped. All that it has acknowledged is durable by then, if it has storage.
 pub async fn run_facility(config: FacilityConfig) -> Result<(), Error> {
     let tls = Tls::follow(&config.credentials)?;
-    let listener = TcpListener::bind(config.listen).await.map_err(|error| Error::Listen(config.listen, error))?;
+    let listener = gemel_net::bind(config.listen).await?;
     let (sender, mut events) = mpsc::channel(EVENTS);
     let network = Arc::new(Network { config: config.clone(), tls, events: sender, links: AtomicU64::new(0) });
     let mut tasks = JoinSet::new();

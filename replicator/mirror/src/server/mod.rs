@@ -15,9 +15,9 @@ use gemel_wire::{Answer, Limits, PeerMessage, Question, ToBinder};
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
-use std::{io, iter, net::SocketAddr, pin::pin, sync::Arc};
+use std::{iter, pin::pin, sync::Arc};
 use tokio::sync::{mpsc, oneshot, watch};
-use tokio::{net::TcpListener, task::JoinSet, time::sleep};
+use tokio::{task::JoinSet, time::sleep};
 
 /// Connections wait when this many of their events do.
 const EVENTS: usize = 256;
@@ -28,9 +28,7 @@ const STOP_LIMIT: Duration = Duration::from_secs(20);
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
-    Credentials(#[from] gemel_net::Error),
-    #[error("cannot listen on {0}: {1}")]
-    Listen(SocketAddr, io::Error),
+    Network(#[from] gemel_net::Error),
     #[error("a disk thread has ended")]
     Disks,
 }
@@ -63,7 +61,7 @@ pub async fn serve(config: Config, stop: impl Future<Output = ()>) -> Result<(),
 pub async fn serve_for(host: Option<Host>, config: Config, stop: impl Future<Output = ()>) -> Result<(), Error> {
     let (operators, calls) = host.map(|host| (host.operators, host.calls)).unzip();
     let tls = Tls::follow(&config.credentials)?;
-    let listener = TcpListener::bind(config.listen).await.map_err(|error| Error::Listen(config.listen, error))?;
+    let listener = gemel_net::bind(config.listen).await?;
     let (sender, events) = mpsc::channel(EVENTS);
     let (unavailable, why) = watch::channel(Some("it is opening its journal".to_owned()));
     let link_sent_bytes = Arc::new(AtomicU64::new(0));
