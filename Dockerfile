@@ -7,8 +7,8 @@ ARG BINARY=build
 FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY . .
-RUN --mount=type=cache,target=/usr/local/cargo/registry --mount=type=cache,target=/src/target \
-    cargo build --release --locked --bin gemel && cp target/release/gemel /gemel
+# No cache mounts: before Docker 23, a plain `docker build` refuses them.
+RUN cargo build --release --locked --bin gemel && mv target/release/gemel /gemel && rm -r target
 
 FROM debian:bookworm-slim AS base
 ARG TOOLS="e2fsprogs mount util-linux xfsprogs"
