@@ -7,7 +7,8 @@ use gemel_harness::steps::{group, pair, plan, with};
 use gemel_testbed::{nbd::Client, until};
 use rustix::process::Signal;
 use serde_json::{Value, json};
-use std::fs;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::{fs, sync::Arc, thread};
 
 /// An Async group whose backlog takes a minute to send, until the link's limit is lifted.
 fn with_backlog(seed: u64) -> (Scene, Script) {
@@ -69,6 +70,29 @@ fn an_async_swap_drains_its_backlog_while_the_application_runs() {
     let script = writer.stop();
     assert_eq!(script.prefix_in(&scene.served()), script.log.len());
     scene.assert_both_hold(&script);
+}
+
+#[test]
+fn an_async_swap_drains_under_writers_that_keep_a_deep_queue() {
+    let (scene, _) = with_backlog(5);
+    scene.apply(&[request("one", WEST)]);
+    until("the group is marked", || scene.group().record.unwrap().swap.is_some());
+    let noise = gemel_testbed::noise(5, 1 << 20);
+    let is_over = Arc::new(AtomicBool::new(false));
+    let writers = [(); 8].map(|()| {
+        let (mut client, noise, is_over) = (Client::open(&scene.socket(), "a"), noise.clone(), is_over.clone());
+        thread::spawn(move || {
+            while !is_over.load(Relaxed) {
+                client.write(0, &noise);
+            }
+        })
+    });
+    scene.run(&["link", "limit", "12Mi"]);
+    let last = outcome(&scene, GROUP, "one");
+    is_over.store(true, Relaxed);
+    writers.into_iter().for_each(|writer| writer.join().unwrap());
+    assert_eq!((&last["outcome"], &last["lostWrites"]), (&json!("Committed"), &json!(0)), "{last}");
+    assert!(Client::open(&scene.socket(), "a").read(0, noise.len()) == noise);
 }
 
 #[test]

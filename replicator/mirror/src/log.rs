@@ -64,7 +64,7 @@ pub struct Log {
     entries: VecDeque<Entry>,
     entry_bytes: u64,
     zero_bytes: u64,
-    unjournaled_bytes: u64,
+    pub unjournaled_bytes: u64,
     index: VecDeque<Cursor>,
     /// How many entries are in the batch that is being appended, or that failed.
     batch: Option<usize>,

@@ -14,8 +14,12 @@ const SPARE: &str = PAIRS[2];
 
 /// A Protected Async group that leads at east, fails over automatically, and takes writes from node 0.
 fn scene(after_millis: u64, max_loss_millis: u64) -> World {
+    scene_with_journal(8188 << 10, after_millis, max_loss_millis)
+}
+
+fn scene_with_journal(journal_bytes: u64, after_millis: u64, max_loss_millis: u64) -> World {
     let mut world = World::new(1, &Options::default());
-    (world.limits.tail_bytes, world.journal_bytes) = (8 << 20, 8188 << 10);
+    (world.limits.tail_bytes, world.journal_bytes) = (8 << 20, journal_bytes);
     (0..2).for_each(|node| world.kill_node(node));
     world.homes = [(PAIRS[0], 0), (PAIRS[1], 0)].into();
     (world.operator.mode, world.operator.settings) = (Mode::Async, Settings::default());
@@ -236,6 +240,25 @@ fn a_swap_holds_no_writes_for_a_fresh_burst_that_the_link_has_yet_to_carry() {
     let east = world.report(EAST);
     assert!(east.lag_micros < 250_000, "the burst is not fresh: {east:?}");
     assert_eq!(east.vote, Some(Vote::Draining));
+}
+
+#[test]
+fn a_swap_does_not_wait_for_a_backlog_that_only_the_coarse_index_of_a_large_journal_shows() {
+    let mut world = scene_with_journal(64 << 30, 30_000, 0);
+    world.network.distance = 200;
+    let seems_large = |world: &World| world.report(EAST).backlog_bytes > 8 * world.limits.copy_bytes;
+    world.until("much is written", seems_large);
+    world.nodes[0].writes_stopped = true;
+    world.pass(5);
+    world.request_swap(false);
+    world.part(Operator, Site(EAST));
+    world.network.distance = 900;
+    world.until("all is acknowledged", |world| !seems_large(world));
+    world.until("a heartbeat is on its way", seems_large);
+    world.network.cuts.clear();
+    world.until("east has the mark", |world| world.report(EAST).vote.is_some());
+    assert!(seems_large(&world));
+    assert_eq!(world.report(EAST).vote, Some(Vote::Drained));
 }
 
 #[test]

@@ -27,6 +27,8 @@ pub struct Feed {
     pub(super) filler: Filler,
     pub(super) outflow: Outflow,
     sent: u64,
+    /// Whether the last shipment left nothing to send.
+    is_abreast: bool,
     /// The last entry and the cost of each message that is not applied yet.
     in_flight: VecDeque<(u64, u64)>,
     in_flight_bytes: u64,
@@ -54,6 +56,7 @@ impl Feed {
             filler: Filler::default(),
             outflow: Outflow::default(),
             sent: ack.durable,
+            is_abreast: false,
             in_flight: VecDeque::new(),
             in_flight_bytes: 0,
             lane: 0,
@@ -82,6 +85,13 @@ impl Feed {
         before - self.in_flight_bytes
     }
 
+    /// What the standby has yet to get. The journal knows that only to its nearest index point, which in a large one may
+    /// be many megabytes back.
+    pub fn backlog_bytes(&self, site: &Site) -> u64 {
+        let bound = if self.is_abreast { self.in_flight_bytes + site.log.unjournaled_bytes } else { u64::MAX };
+        site.log.backlog_bytes().min(bound)
+    }
+
     pub fn handle_fetched(&mut self, entries: Vec<Entry>, end: Cursor) {
         (self.fetching, self.fetched_to) = (false, end);
         self.fetched.extend(entries.into_iter().filter(|entry| entry.number() > self.sent));
@@ -95,6 +105,7 @@ impl Feed {
         }
         self.send_tokens(site, sequence, alone);
         let end = self.drain.map_or(site.log.head(), |(through, _)| through);
+        self.is_abreast = false;
         while self.sent < end && self.in_flight_bytes < site.limits.window_bytes {
             let (mut entries, mut cost) = (Vec::new(), 0);
             while self.sent < end && cost < MESSAGE_BYTES.min(site.limits.window_bytes / 4) {
@@ -115,6 +126,7 @@ impl Feed {
             let message = PeerMessage::Data { stream: self.id, compress: alone || !self.ack.whole, entries };
             site.io.outputs.push_back(Output::Peer(self.lane, message));
         }
+        self.is_abreast = self.sent == site.log.head();
     }
 
     fn send_tokens(&mut self, site: &mut Site, sequence: &Sequence, wanted: bool) {

@@ -48,7 +48,9 @@ impl Active {
         let awaited = record.swap.is_some() || (record.mode == Mode::Sync && record.stale.is_some());
         let gaining =
             self.firm_feed().is_some_and(|feed| feed.ack.whole && site.io.since(feed.moved_at) < CATCH_UP_SILENCE);
-        let catching_up = awaited && gaining && !self.is_close(site);
+        // Released before the swap holds them, the writes that have queued would bring the backlog back at once.
+        let goes_on = record.swap.is_some() && self.inflow.catching_up;
+        let catching_up = awaited && gaining && (goes_on || !self.is_close(site));
         let inflow = &mut self.inflow;
         let seconds = site.io.since(inflow.refilled_at).as_secs_f64();
         (inflow.refilled_at, inflow.catching_up) = (site.io.uptime(), catching_up);

@@ -200,15 +200,17 @@ impl Active {
 
     /// Whether the standby has kept no entry waiting for long.
     fn keeps_up(&self, site: &Site) -> bool {
-        let limit = if site.log.backlog_bytes() <= site.limits.copy_bytes { SMALL_BACKLOG_LAG } else { Outflow::SPAN };
-        self.firm_feed().is_some() && self.lag(site) < limit
+        let Some(feed) = self.firm_feed() else { return false };
+        let is_small = feed.backlog_bytes(site) <= site.limits.copy_bytes;
+        self.lag(site) < if is_small { SMALL_BACKLOG_LAG } else { Outflow::SPAN }
     }
 
     /// Whether waiting for the standby would pause the writers only briefly. A burst is young however slow the link
     /// is, so a large backlog counts only if as much has just drained.
     fn is_close(&self, site: &Site) -> bool {
-        let drained = self.stream.feed().map_or(0, |feed| feed.outflow.recent_bytes(site.io.uptime()));
-        self.keeps_up(site) && site.log.backlog_bytes() <= drained.max(site.limits.copy_bytes)
+        let Some(feed) = self.firm_feed() else { return false };
+        let drained = feed.outflow.recent_bytes(site.io.uptime());
+        self.keeps_up(site) && feed.backlog_bytes(site) <= drained.max(site.limits.copy_bytes)
     }
 
     fn may_go_alone(orders: &Orders) -> bool {

@@ -78,11 +78,11 @@ impl Active {
 
     fn acknowledge(&mut self, site: &mut Site, ack: Ack) {
         let Some(feed) = self.stream.feed_mut() else { return };
+        let backlog = feed.backlog_bytes(site);
         self.inflow.drained(feed.acknowledge(site, ack));
         self.sequence.release(ack.anchor, site.log.head());
-        let backlog = site.log.backlog_bytes();
         (site.log.floor, site.log.keep) = (ack.anchor, Some(ack.durable));
-        feed.outflow.count(site.io.uptime(), backlog.saturating_sub(site.log.backlog_bytes()));
+        feed.outflow.count(site.io.uptime(), backlog.saturating_sub(feed.backlog_bytes(site)));
     }
 
     pub(super) fn advance_stream(&mut self, site: &mut Site, orders: &Orders) {
