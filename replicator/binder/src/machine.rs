@@ -226,13 +226,12 @@ impl<C> Machine<C> {
     fn bind(&mut self, site: usize, term: Term, last_write: RequestId, recorded: &BTreeMap<String, Generation>) {
         self.term = term;
         self.binding = Some(Binding { site, last_write, resumed: false });
-        // The log has all the writes of attachments that it saw end. But one that it ended unasked may stand again
-        // after a failover, and the next log must then hear of the writes that it lacks.
-        if recorded.is_empty() && self.attachments.values().all(|own| own.releasing) {
-            self.tail = Tail::default();
-        }
+        // A log in which the binder holds nothing needs none of its writes. They are kept all the same: a failover
+        // may bring an attachment back, and no other binder's writes may then be replayed without them.
+        let has_left = recorded.is_empty() && self.attachments.values().all(|own| own.releasing);
+        let needless = if has_left { self.tail.last() } else { last_write };
         let stands = |own: &Attachment| own.releasing || recorded.get(&own.pair) == Some(&own.grant.generation);
-        let missing = self.tail.after(last_write).filter(|_| self.attachments.values().all(stands));
+        let missing = self.tail.after(needless).filter(|_| self.attachments.values().all(stands));
         let intact = missing.is_some();
         for Kept { id, first, change, .. } in missing.into_iter().flatten() {
             let replay = ToReplicator::Replay { term, first: *first, id: *id, change: change.clone() };
