@@ -108,7 +108,7 @@ impl World {
                 let (call, request) = match write {
                     None => (Call::Read(pair, bytes.clone()), Request::Read { handle, offset, length }),
                     Some((write, change)) => {
-                        *write = self.chronicle.issue(own.life);
+                        *write = self.chronicle.issue(own.life, change.volume);
                         (Call::Write(pair, *write), Request::Write { handle, offset, content: change.content.clone() })
                     }
                 };
@@ -171,7 +171,7 @@ impl World {
             kind => {
                 let stamp = || rng.u64(..).to_le_bytes().repeat(length as usize / 8).into();
                 let content = (kind > 4).then(stamp).map_or(Content::Zeros(length), Content::Data);
-                let write = self.chronicle.issue(life);
+                let write = self.chronicle.issue(life, *volume);
                 busy.push((bytes, Some((write, Change { volume: *volume, offset, content: content.clone() }))));
                 (Call::Write(pair, write), Request::Write { handle, offset, content })
             }

@@ -23,6 +23,7 @@ enum Circle {
 
 struct Write {
     life: Life,
+    volume: VolumeId,
     /// How many writes had completed when it was issued.
     issued: usize,
     /// The term in which it completed.
@@ -53,8 +54,8 @@ impl Chronicle {
         Life(self.flushed.len() - 1)
     }
 
-    pub fn issue(&mut self, life: Life) -> WriteId {
-        self.writes.push(Write { life, issued: self.completed, term: None });
+    pub fn issue(&mut self, life: Life, volume: VolumeId) -> WriteId {
+        self.writes.push(Write { life, volume, issued: self.completed, term: None });
         WriteId(self.writes.len() - 1)
     }
 
@@ -133,7 +134,7 @@ impl Chronicle {
     /// Checks that a copy is a prefix of the group's writes, and returns those that it holds.
     pub fn check(&self, site: &str, copy: &Survivor) -> Verdict<BTreeSet<WriteId>> {
         let (mut held, mut reached) = (BTreeSet::new(), BTreeMap::new());
-        let mut images = BTreeMap::new();
+        let (mut images, mut attached, mut dropped) = (BTreeMap::new(), BTreeSet::new(), BTreeSet::new());
         for (entry, number) in self.log(&copy.ledger.history).zip(1..) {
             Promise::Ordered.requires(entry.number() == number, || format!("{site}'s log has a gap at {number}"))?;
             match &entry.op {
@@ -142,9 +143,14 @@ impl Chronicle {
                     let image = images.get_mut(&change.volume).expect("a growth follows its volume's addition");
                     image.resize(change.extent().bytes().end as usize, 0);
                 }
+                Op::Attach { volume, .. } => drop(attached.insert(*volume)),
+                Op::Detach { volume } => drop(attached.remove(volume)),
+                // Only a failover takes out a pair that is in use, and only an unfit one. None of its writes is owed.
+                Op::Remove { volume } if attached.contains(volume) => drop(dropped.insert(*volume)),
                 Op::Write { binder, id, change } => {
                     let write = self.names[&(*binder, *id)];
-                    let skipped = self.first_skipped(write, &held, &mut reached);
+                    let settled = |id: WriteId| held.contains(&id) || dropped.contains(&self.writes[id.0].volume);
+                    let skipped = self.first_skipped(write, settled, &mut reached);
                     Promise::Ordered.requires(skipped.is_none(), || {
                         format!("{site} has {write:?} at {number} without {skipped:?}")
                     })?;
@@ -170,17 +176,17 @@ impl Chronicle {
         Ok(held)
     }
 
-    /// A write on which `write` depends, and that is not `held`. `reached` saves looking at any twice.
+    /// A write on which `write` depends, and that is not `settled`. `reached` saves looking at any twice.
     fn first_skipped(
         &self,
         write: WriteId,
-        held: &BTreeSet<WriteId>,
+        settled: impl Fn(WriteId) -> bool,
         reached: &mut BTreeMap<Circle, usize>,
     ) -> Option<WriteId> {
-        let Write { life, issued, term } = self.writes[write.0];
+        let Write { life, issued, term, .. } = self.writes[write.0];
         [Circle::Life(life)].into_iter().chain(term.map(Circle::Term)).find_map(|circle| {
             let (members, reached) = (self.members(circle), reached.entry(circle).or_default());
-            *reached += members[*reached..].iter().take_while(|(_, earlier)| held.contains(earlier)).count();
+            *reached += members[*reached..].iter().take_while(|&&(_, earlier)| settled(earlier)).count();
             members.get(*reached).filter(|(completed, _)| *completed < issued).map(|&(_, earlier)| earlier)
         })
     }
