@@ -18,6 +18,8 @@ mod file;
 mod network;
 mod operator;
 #[cfg(test)]
+mod rejoining;
+#[cfg(test)]
 mod scenes;
 mod site;
 mod survivor;

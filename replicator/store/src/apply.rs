@@ -44,6 +44,10 @@ impl Replica {
                     Err(error) => self.set_aside(*extent, error, policy)?,
                 },
                 Op::Add { name, size_bytes, used, source } => {
+                    if self.urgent && self.state.core.departed.contains_key(name) {
+                        // A failure must count against the image as it left, since those writes are not made again.
+                        self.sync(policy)?;
+                    }
                     let volume = Volume::new(name.clone(), entry.position, *size_bytes, *used);
                     let own = *source == self.log;
                     // Only a blank volume can be made from nothing.
@@ -179,13 +183,14 @@ impl Replica {
 /// Takes up the image of a volume that has come into the ledger. Unless it is `kept`, it must be copied.
 pub(crate) fn admit(state: &mut State, shelf: &Shelf, id: VolumeId, kept: bool) {
     let Some(volume) = state.core.ledger.volumes.get(&id) else { return };
-    state.core.departed.remove(&volume.name);
+    // After a failed sync, the page cache may show what the disk lacks, and a comparison would prove nothing.
+    let partial = state.core.departed.remove(&volume.name).is_some_and(|left| left.whole_at.is_none());
     state.core.backings.insert(volume.name.clone(), shelf.backing(&volume.name));
     if !kept {
         // What is there already may be an earlier copy, most of which need not cross the link again.
         let blank = !shelf.is_device(&volume.name)
             && shelf.probe(&volume.name, volume.size_bytes).is_ok_and(|found| !found.used);
-        let gap = if blank { state.miss(state.extent(id)) } else { state.doubt(id) };
+        let gap = if blank || partial { state.miss(state.extent(id)) } else { state.doubt(id) };
         gap.first_copy = true;
     }
 }
