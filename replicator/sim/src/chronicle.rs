@@ -131,10 +131,10 @@ impl Chronicle {
         history.ends().flat_map(|end| self.entries.range(Position { number: 0, ..end }..=end)).map(|(_, entry)| entry)
     }
 
-    /// Checks that a copy is a prefix of the group's writes, and returns those that it holds.
+    /// Checks that a copy is a prefix of the group's writes, and returns those that it holds or does not owe.
     pub fn check(&self, site: &str, copy: &Survivor) -> Verdict<BTreeSet<WriteId>> {
         let (mut held, mut reached) = (BTreeSet::new(), BTreeMap::new());
-        let (mut images, mut attached, mut dropped) = (BTreeMap::new(), BTreeSet::new(), BTreeSet::new());
+        let (mut images, mut attached) = (BTreeMap::new(), BTreeSet::new());
         for (entry, number) in self.log(&copy.ledger.history).zip(1..) {
             Promise::Ordered.requires(entry.number() == number, || format!("{site}'s log has a gap at {number}"))?;
             match &entry.op {
@@ -146,11 +146,12 @@ impl Chronicle {
                 Op::Attach { volume, .. } => drop(attached.insert(*volume)),
                 Op::Detach { volume } => drop(attached.remove(volume)),
                 // Only a failover takes out a pair that is in use, and only an unfit one. None of its writes is owed.
-                Op::Remove { volume } if attached.contains(volume) => drop(dropped.insert(*volume)),
+                Op::Remove { volume } if attached.contains(volume) => {
+                    held.extend((0..self.writes.len()).filter(|&at| self.writes[at].volume == *volume).map(WriteId));
+                }
                 Op::Write { binder, id, change } => {
                     let write = self.names[&(*binder, *id)];
-                    let settled = |id: WriteId| held.contains(&id) || dropped.contains(&self.writes[id.0].volume);
-                    let skipped = self.first_skipped(write, settled, &mut reached);
+                    let skipped = self.first_skipped(write, &held, &mut reached);
                     Promise::Ordered.requires(skipped.is_none(), || {
                         format!("{site} has {write:?} at {number} without {skipped:?}")
                     })?;
@@ -176,17 +177,17 @@ impl Chronicle {
         Ok(held)
     }
 
-    /// A write on which `write` depends, and that is not `settled`. `reached` saves looking at any twice.
+    /// A write on which `write` depends, and that is not `held`. `reached` saves looking at any twice.
     fn first_skipped(
         &self,
         write: WriteId,
-        settled: impl Fn(WriteId) -> bool,
+        held: &BTreeSet<WriteId>,
         reached: &mut BTreeMap<Circle, usize>,
     ) -> Option<WriteId> {
         let Write { life, issued, term, .. } = self.writes[write.0];
         [Circle::Life(life)].into_iter().chain(term.map(Circle::Term)).find_map(|circle| {
             let (members, reached) = (self.members(circle), reached.entry(circle).or_default());
-            *reached += members[*reached..].iter().take_while(|&&(_, earlier)| settled(earlier)).count();
+            *reached += members[*reached..].iter().take_while(|(_, earlier)| held.contains(earlier)).count();
             members.get(*reached).filter(|(completed, _)| *completed < issued).map(|&(_, earlier)| earlier)
         })
     }
