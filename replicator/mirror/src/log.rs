@@ -155,7 +155,9 @@ impl Log {
     /// Whether the images could lead, once the entries in hand are applied. `own` says that this site added any
     /// volume among those.
     pub fn fitness(&self, own: bool) -> Fitness {
-        let adding = self.ledger.volumes.last_key_value().is_some_and(|(id, _)| id.0 > self.applied());
+        // One that has left again counts too: a power loss may keep its addition and not its removal.
+        let mut newest = self.ledger.volumes.values().next_back().into_iter().chain(self.leaving.values());
+        let adding = newest.any(|volume| volume.added.number > self.applied());
         let lacking = self.survey.gaps.values().any(|gap| gap.aside.is_none());
         if !self.survey.absent.is_empty() || self.ledger.lineage.is_none() {
             Fitness::Unfit

@@ -262,6 +262,20 @@ fn a_swap_does_not_wait_for_a_backlog_that_only_the_coarse_index_of_a_large_jour
 }
 
 #[test]
+fn a_standby_is_unfit_while_a_power_loss_could_leave_it_with_a_pair_that_has_come_and_gone() {
+    let mut world = scene(30_000, 0);
+    let has_pair = |world: &World| world.report(EAST).volumes.contains_key(PAIRS[3]);
+    world.operator.pairs.insert(PAIRS[3]);
+    world.until("the pair has come", has_pair);
+    world.sites[WEST].slowness = 1 << 40;
+    world.operator.pairs.remove(PAIRS[3]);
+    world.until("it has gone", |world| !has_pair(world));
+    let head = world.report(EAST).head;
+    world.until("west has heard of both", |world| world.report(WEST).head >= head);
+    assert_eq!(world.report(WEST).fitness, Fitness::Unfit);
+}
+
+#[test]
 fn a_fallback_from_another_epoch_gives_no_bound_on_the_loss() {
     let mut world = scene(1000, 60_000);
     world.fail_over_from_a_backlog();
