@@ -54,6 +54,8 @@ fn the_commands_find_and_print_objects_as_kubectl_does() {
     let namespace = Namespace::new(&cluster, "printing");
     namespace.apply(&[pair("data", "absent")]);
     namespace.wait_for_complaint("volumepair/data", &["absent"]);
+    // The status and the finalizer come in either order, and the object is still only once it has both.
+    namespace.wait_for_field("volumepair/data", ".metadata.finalizers[*]", "gemel.dev/cleanup");
     for words in [&["get", "volumepair", "data"][..], &["get", "vp/data"], &["get", "volumepairs.gemel.dev"]] {
         assert_eq!(namespace.gemel(words).json(), namespace.kubectl(words).json(), "{words:?}");
     }
