@@ -45,7 +45,8 @@ impl Replica {
                 },
                 Op::Add { name, size_bytes, used, source } => {
                     if self.urgent && self.state.core.departed.contains_key(name) {
-                        // A failure must count against the image as it left, since those writes are not made again.
+                        // It may have left since the last checkpoint. A failed sync must count against the image as it
+                        // left, since those writes are not made again.
                         self.sync(policy)?;
                     }
                     let volume = Volume::new(name.clone(), entry.position, *size_bytes, *used);

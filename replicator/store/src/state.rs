@@ -35,7 +35,7 @@ wire_struct!(Core { ledger, applied, retained, floor, gaps, backings, departed, 
 #[derive(Clone)]
 pub(crate) struct Departure {
     pub backing: String,
-    /// The last entry that it has, unless it was half-copied.
+    /// The last entry that it has, unless it was half-copied or its last sync failed.
     pub whole_at: Option<Position>,
     /// The pair's removal came next.
     pub last: bool,
