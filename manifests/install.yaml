@@ -62,7 +62,7 @@ spec:
                 - message: spec.copyRateLimit must be between 4Ki and 1Ti
                   rule: 'type(self) == int ? self >= 4096 && self <= 1099511627776 : quantity(self).compareTo(quantity(''4Ki'')) >= 0 && quantity(self).compareTo(quantity(''1Ti'')) <= 0'
               force:
-                description: Settles a swap that this group is in doubt about, without its plan. The plan's other groups may end elsewhere.
+                description: Settles a swap that this group is in doubt about, without its plan. The plan's other members may end elsewhere.
                 properties:
                   commit:
                     description: Move to the standby once the sites have voted for that. If false, stay.
@@ -763,6 +763,20 @@ spec:
                 x-kubernetes-validations:
                 - message: spec.connectors must be between 1 and 16
                   rule: self >= 1 && self <= 16
+              force:
+                description: Settles a swap that this structure is in doubt about, without its plan. The plan's other members may end elsewhere.
+                properties:
+                  commit:
+                    description: Move to the standby once the sites have voted for that. If false, stay.
+                    type: boolean
+                  id:
+                    description: The swap's id, as in status.record.swap.id.
+                    maxLength: 63
+                    type: string
+                required:
+                - commit
+                - id
+                type: object
               sites:
                 description: Exactly two sites. The first starts active.
                 items:
@@ -891,7 +905,7 @@ spec:
                 type: string
               conditions:
                 default: []
-                description: 'Ready: clients are served. Protected: either site could be lost now with no loss of data.'
+                description: 'Ready: clients are served. Protected: either site could be lost now with no loss of data. Settled: no swap has lost its plan.'
                 items:
                   description: One aspect of an object's state.
                   properties:
@@ -943,6 +957,20 @@ spec:
                 format: int64
                 minimum: 0.0
                 type: integer
+              forced:
+                description: The last spec.force that took effect.
+                properties:
+                  commit:
+                    description: Move to the standby once the sites have voted for that. If false, stay.
+                    type: boolean
+                  id:
+                    description: The swap's id, as in status.record.swap.id.
+                    maxLength: 63
+                    type: string
+                required:
+                - commit
+                - id
+                type: object
               lossId:
                 description: Present while no facility that answers holds the data. Copy it to spec.acknowledgeLoss to go on empty.
                 type: string
@@ -1387,13 +1415,13 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               damage:
-                description: The last swap in which a group was forced against the decision. It stays until spec.acknowledge has its id.
+                description: The last swap in which a member was forced against the decision. It stays until spec.acknowledge has its id.
                 properties:
                   id:
                     description: The id of the request.
                     type: string
                   message:
-                    description: Which groups went the other way.
+                    description: Which members went the other way.
                     type: string
                 required:
                 - id
@@ -1472,7 +1500,7 @@ spec:
                   type: object
                 type: array
               inDoubt:
-                description: The replicators, as GROUP/SITE, that may have voted on the swap in flight and not have heard its decision. Listed once it has held I/O for a second.
+                description: 'Those that may have voted on a swap and not have heard its decision, once they have waited for a second: replicators as GROUP/SITE, facilities as structure/NAME/SITE, and binders as binder/GROUP/NODE, up to 16 from each site''s report.'
                 items:
                   type: string
                 type: array

@@ -48,14 +48,15 @@ pub fn swap(plan: &SwapPlan, groups: &[ConsistencyGroup], site: &str, allow_data
     costs
 }
 
-pub fn force(group: &str, commit: bool, [active, standby]: [&str; 2]) -> Vec<String> {
+pub fn force(noun: &str, name: &str, commit: bool, [active, standby]: [&str; 2]) -> Vec<String> {
     let step = match commit {
-        true => format!("moves from site {active} to site {standby}, and no loss report is made"),
+        true if noun == "group" => format!("moves from site {active} to site {standby}, and no loss report is made"),
+        true => format!("moves from site {active} to site {standby}"),
         false => format!("stays at site {active}"),
     };
     vec![
-        format!("group {group} {step}"),
-        "if another group of its plan has gone the other way, the two end at different sites".into(),
+        format!("{noun} {name} {step}"),
+        "if another member of its plan has gone the other way, the two end at different sites".into(),
     ]
 }
 

@@ -58,6 +58,7 @@ use backend::Backend;
 use clap::Parser;
 use consent::Consent;
 use dashboard::Origin;
+use gemel_crds::{ConsistencyGroup, DuplexedStructure};
 use std::process::ExitCode;
 
 /// Runs the command line of this process.
@@ -117,7 +118,12 @@ async fn on(backend: &impl Backend, command: ObjectCommand, consent: Consent) ->
         ObjectCommand::Status { check, .. } => status::run(backend, check).await,
         ObjectCommand::Get { object } => get::run(backend, object.split()?).await,
         ObjectCommand::Wait { object, goal, timeout } => wait::run(backend, object.named()?, &goal, &timeout).await,
-        ObjectCommand::Force { group, way, timeout } => force::run(backend, &group, way, &timeout, consent).await,
+        ObjectCommand::Force { name, way, structure: false, timeout } => {
+            force::run::<ConsistencyGroup>(backend, &name, way, &timeout, consent).await
+        }
+        ObjectCommand::Force { name, way, structure: true, timeout } => {
+            force::run::<DuplexedStructure>(backend, &name, way, &timeout, consent).await
+        }
         ObjectCommand::Acknowledge { plan } => force::acknowledge(backend, &plan).await,
         ObjectCommand::AcknowledgeLoss { structure, force, timeout } => {
             structure::acknowledge_loss(backend, &structure, force, &timeout, consent).await

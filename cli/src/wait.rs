@@ -22,7 +22,7 @@ impl Goal {
         let (conditions, phases): (&[&'static str], _) = match kind {
             KindName::ConsistencyGroup => (&[READY, PROTECTED, SETTLED], gemel_crds::variants::<GroupPhase>()),
             KindName::VolumePair => (&[READY, RESIZED], gemel_crds::variants::<PairPhase>()),
-            KindName::DuplexedStructure => (&[READY, PROTECTED], gemel_crds::variants::<StructurePhase>()),
+            KindName::DuplexedStructure => (&[READY, PROTECTED, SETTLED], gemel_crds::variants::<StructurePhase>()),
             KindName::SwapPlan => (&[READY, AUTOMATIC], gemel_crds::variants::<PlanPhase>()),
         };
         let condition = |text: &str| {

@@ -19,7 +19,8 @@ pub const RESIZED: &str = "Resized";
 /// The reason of a pair that is not Resized because a backing volume is too small.
 pub const NO_ROOM: &str = "NoRoom";
 
-/// No drain or replacement of storage is under way in a group, or held up by it.
+/// No drain or replacement of storage is under way in a group, or held up by it. In a structure: no swap has lost its
+/// plan.
 pub const SETTLED: &str = "Settled";
 
 /// One aspect of an object's state.

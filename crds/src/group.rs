@@ -94,7 +94,7 @@ pub struct GroupSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(extend("x-kubernetes-validations" = [VERIFY_ID.cel()]))]
     pub verify: Option<Verify>,
-    /// Settles a swap that this group is in doubt about, without its plan. The plan's other groups may end elsewhere.
+    /// Settles a swap that this group is in doubt about, without its plan. The plan's other members may end elsewhere.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub force: Option<Force>,
     /// Overwrites pairs with their shadows, once for each id. The result is in status.restore.

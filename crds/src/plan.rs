@@ -126,11 +126,12 @@ pub struct PlanStatus {
     /// What would keep each group or structure from changing site now.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub blockers: Vec<Blocker>,
-    /// The replicators, as GROUP/SITE, that may have voted on the swap in flight and not have heard its decision.
-    /// Listed once it has held I/O for a second.
+    /// Those that may have voted on a swap and not have heard its decision, once they have waited for a second:
+    /// replicators as GROUP/SITE, facilities as structure/NAME/SITE, and binders as binder/GROUP/NODE, up to 16 from
+    /// each site's report.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub in_doubt: Vec<String>,
-    /// The last swap in which a group was forced against the decision. It stays until spec.acknowledge has its id.
+    /// The last swap in which a member was forced against the decision. It stays until spec.acknowledge has its id.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub damage: Option<Damage>,
     /// The ids of recent requests, none of which will run again. Never edit it.
@@ -142,7 +143,7 @@ pub struct PlanStatus {
 pub struct Damage {
     /// The id of the request.
     pub id: String,
-    /// Which groups went the other way.
+    /// Which members went the other way.
     pub message: String,
 }
 

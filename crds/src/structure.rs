@@ -2,7 +2,7 @@
 
 use crate::group::{SAME_SITES, TWO_SITES};
 use crate::rules::{Bounds, LABEL_PATTERN, Rule, SUBDOMAIN_PATTERN, check_label, check_subdomain, immutable};
-use crate::{Condition, Invalid, Kind, KindName, Quantity, ReclaimPolicy, Span, StructurePhase, StructureType};
+use crate::{Condition, Force, Invalid, Kind, KindName, Quantity, ReclaimPolicy, Span, StructurePhase, StructureType};
 use gemel_control::Epoch;
 use gemel_structure::Record;
 use k8s_openapi::api::core::v1::ResourceRequirements;
@@ -83,6 +83,10 @@ pub struct StructureSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 63))]
     pub acknowledge_loss: Option<String>,
+    /// Settles a swap that this structure is in doubt about, without its plan. The plan's other members may end
+    /// elsewhere.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub force: Option<Force>,
 }
 
 fn default_break_after() -> Span {
@@ -149,7 +153,8 @@ pub struct StructureStatus {
     /// The generation of the spec that this describes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub observed_generation: Option<i64>,
-    /// Ready: clients are served. Protected: either site could be lost now with no loss of data.
+    /// Ready: clients are served. Protected: either site could be lost now with no loss of data. Settled: no
+    /// swap has lost its plan.
     #[serde(default)]
     pub conditions: Vec<Condition>,
     /// The site that answers reads, and that survives a cut link.
@@ -179,6 +184,9 @@ pub struct StructureStatus {
     /// The ids of recent swap requests, none of which will run again. Never edit it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub recent_requests: Vec<String>,
+    /// The last spec.force that took effect.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub forced: Option<Force>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -53,7 +53,7 @@ spec:
                 - message: spec.copyRateLimit must be between 4Ki and 1Ti
                   rule: 'type(self) == int ? self >= 4096 && self <= 1099511627776 : quantity(self).compareTo(quantity(''4Ki'')) >= 0 && quantity(self).compareTo(quantity(''1Ti'')) <= 0'
               force:
-                description: Settles a swap that this group is in doubt about, without its plan. The plan's other groups may end elsewhere.
+                description: Settles a swap that this group is in doubt about, without its plan. The plan's other members may end elsewhere.
                 properties:
                   commit:
                     description: Move to the standby once the sites have voted for that. If false, stay.

@@ -75,6 +75,20 @@ spec:
                 x-kubernetes-validations:
                 - message: spec.connectors must be between 1 and 16
                   rule: self >= 1 && self <= 16
+              force:
+                description: Settles a swap that this structure is in doubt about, without its plan. The plan's other members may end elsewhere.
+                properties:
+                  commit:
+                    description: Move to the standby once the sites have voted for that. If false, stay.
+                    type: boolean
+                  id:
+                    description: The swap's id, as in status.record.swap.id.
+                    maxLength: 63
+                    type: string
+                required:
+                - commit
+                - id
+                type: object
               sites:
                 description: Exactly two sites. The first starts active.
                 items:
@@ -203,7 +217,7 @@ spec:
                 type: string
               conditions:
                 default: []
-                description: 'Ready: clients are served. Protected: either site could be lost now with no loss of data.'
+                description: 'Ready: clients are served. Protected: either site could be lost now with no loss of data. Settled: no swap has lost its plan.'
                 items:
                   description: One aspect of an object's state.
                   properties:
@@ -255,6 +269,20 @@ spec:
                 format: int64
                 minimum: 0.0
                 type: integer
+              forced:
+                description: The last spec.force that took effect.
+                properties:
+                  commit:
+                    description: Move to the standby once the sites have voted for that. If false, stay.
+                    type: boolean
+                  id:
+                    description: The swap's id, as in status.record.swap.id.
+                    maxLength: 63
+                    type: string
+                required:
+                - commit
+                - id
+                type: object
               lossId:
                 description: Present while no facility that answers holds the data. Copy it to spec.acknowledgeLoss to go on empty.
                 type: string

@@ -317,13 +317,13 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               damage:
-                description: The last swap in which a group was forced against the decision. It stays until spec.acknowledge has its id.
+                description: The last swap in which a member was forced against the decision. It stays until spec.acknowledge has its id.
                 properties:
                   id:
                     description: The id of the request.
                     type: string
                   message:
-                    description: Which groups went the other way.
+                    description: Which members went the other way.
                     type: string
                 required:
                 - id
@@ -402,7 +402,7 @@ spec:
                   type: object
                 type: array
               inDoubt:
-                description: The replicators, as GROUP/SITE, that may have voted on the swap in flight and not have heard its decision. Listed once it has held I/O for a second.
+                description: 'Those that may have voted on a swap and not have heard its decision, once they have waited for a second: replicators as GROUP/SITE, facilities as structure/NAME/SITE, and binders as binder/GROUP/NODE, up to 16 from each site''s report.'
                 items:
                   type: string
                 type: array

@@ -144,7 +144,7 @@ groups:
         expr: max by (namespace, plan) (gemel_plan_damaged) == 1
         labels: {severity: warning}
         annotations:
-          summary: Plan {{ $labels.namespace }}/{{ $labels.plan }} has groups that were forced against its decision.
+          summary: Plan {{ $labels.namespace }}/{{ $labels.plan }} has members that were forced against its decision.
           runbook_url: docs/runbooks.md#gemelplandamaged
   - name: gemel-structures
     rules:

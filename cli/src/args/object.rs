@@ -58,14 +58,17 @@ pub enum ObjectCommand {
     Drill(Drill),
     /// Overwrite pairs with their shadows at the active site
     Restore(Restore),
-    /// Settle a swap that a group is in doubt about, without its plan
+    /// Settle a swap that a group or a structure is in doubt about, without its plan
     Force {
-        group: String,
+        name: String,
         way: Way,
+        /// NAME is a structure, not a group
+        #[arg(long)]
+        structure: bool,
         #[arg(long, default_value = "2m")]
         timeout: Span,
     },
-    /// Clear a plan's report of groups that were forced against its decision
+    /// Clear a plan's report of members that were forced against its decision
     Acknowledge { plan: String },
     /// Give up the data of a structure that is Lost, and go on empty
     AcknowledgeLoss {

@@ -61,7 +61,7 @@ pub fn swap(plan: &SwapPlan, live: &Live) -> Step {
         }
         Some(decision) => return Step::new(format!("backing out ({})", decision.message)),
         None if plan.status.as_ref().is_some_and(|status| !status.in_doubt.is_empty()) => {
-            "swap 2/3: holding I/O for the sites' votes".into()
+            "swap 2/3: holding I/O for the votes".into()
         }
         None if backlog > 0 => {
             return Step::new(format!("swap 1/3: sending the backlog to site {site}")).measured(backlog, 0);

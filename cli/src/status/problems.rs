@@ -60,8 +60,11 @@ fn troubles(object: &Value) -> impl Iterator<Item = (&str, String)> {
     let reason = |name| text(&condition(object, name)["reason"]);
     let gravest = match [AUTOMATIC, READY, PROTECTED, SETTLED, RESIZED].into_iter().find(fails) {
         _ if !is_current(object) => Some((remedy::UNSEEN, state(object, READY))),
-        _ if !doubters.is_empty() => {
+        _ if !doubters.is_empty() && reason(READY) == "Swapping" => {
             Some((reason(READY), format!("{}; in doubt: {}", state(object, READY), doubters.join(", "))))
+        }
+        None if !doubters.is_empty() => {
+            Some((remedy::DOUBT, format!("the last swap has ended; in doubt: {}", doubters.join(", "))))
         }
         Some(AUTOMATIC) => {
             Some((reason(AUTOMATIC), format!("no automatic failover now: {}", state(object, AUTOMATIC))))

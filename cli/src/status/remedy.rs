@@ -6,9 +6,11 @@ use crate::object::{condition, items, name, text};
 use gemel_crds::{KindName, READY};
 use serde_json::Value;
 
-/// Reasons of `status` itself: the status is not of the present spec, and a plan's `damage` is set.
+/// Reasons of `status` itself: the status is not of the present spec, a plan's `damage` is set, and a binder has
+/// not heard the end of a swap.
 pub const UNSEEN: &str = "Unseen";
 pub const DAMAGE: &str = "Damage";
+pub const DOUBT: &str = "BinderInDoubt";
 
 /// Those for which the active site itself may be lost.
 const OUTAGES: [&str; 9] = [
@@ -55,7 +57,7 @@ fn of_plan(snapshot: &Snapshot, plan: &Value, reason: &str) -> String {
     let gemel = |words: &str| snapshot.invocation.gemel(words);
     match reason {
         DAMAGE => format!(
-            "swap the groups to one site; `{}` clears this",
+            "swap the plan to one site; `{}` clears this",
             gemel(&format!("acknowledge {}", quoted(name(plan))))
         ),
         UNSEEN | "Swapping" | "Arming" | "Restarting" => format!("wait; if this lasts, run `{}`", gemel("doctor")),
@@ -66,6 +68,7 @@ fn of_plan(snapshot: &Snapshot, plan: &Value, reason: &str) -> String {
         "HoldDown" | "BeyondMaxDataLoss" | "MayLoseWrites" => {
             "bring the site back, or make sure that it is down and fail over by hand".into()
         }
+        DOUBT => "let those nodes reach the active site's replicator on port 7400".into(),
         "NoStandbySession" => "let that node reach the standby's replicator on port 7400".into(),
         _ => "this follows from the member that is named".into(),
     }
@@ -103,7 +106,9 @@ fn of_member(snapshot: &Snapshot, kind: KindName, object: &Value, reason: &str) 
             format!("if the active copy is the good one, run {}", gemel(&format!("verify {name} --repair")))
         }
         "InDoubt" => {
-            format!("run {} or `back-out`, as its plan's other groups went", gemel(&format!("force {name} commit")))
+            let flag = if kind == KindName::DuplexedStructure { "--structure " } else { "" };
+            let force = gemel(&format!("force {flag}{name} commit"));
+            format!("run {force} or `back-out`, as its plan's other members went")
         }
         "Lost" => format!("to go on without its data, run {}", gemel(&format!("acknowledge-loss {name}"))),
         "DiskFault" | "JournalUnusable" | "NoRoom" => "mend that disk, or make room on it".into(),

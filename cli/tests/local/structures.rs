@@ -215,22 +215,39 @@ fn a_plan_moves_a_structure_with_a_group_of_the_same_name_and_keeps_them_togethe
 }
 
 #[test]
-fn a_plan_of_structures_alone_swaps_and_a_mark_without_a_plan_is_backed_out() {
+fn a_plan_of_structures_alone_swaps_and_a_mark_without_a_plan_waits_for_force_or_for_the_next_swap() {
     let members = object("SwapPlan", "plan", json!({"structures": ["jobs", "locks"]}));
     let local = duplex(&[structure("jobs"), structure("locks"), members]);
     local.run(&["swap", "plan", "--to", "west"]);
     assert_eq!(["jobs", "locks"].map(|name| local.status("dxs", name)["activeSite"].take()), ["west"; 2]);
 
-    local.kill_supervisor();
-    let file = local.path().join("objects/duplexedstructures/jobs.json");
-    let mut stored: Value = serde_json::from_slice(&std::fs::read(&file).unwrap()).unwrap();
-    stored["status"]["record"]["swap"] =
-        json!(gemel_control::Mark { plan: "gone".into(), id: "old".into(), ..Default::default() });
-    std::fs::write(&file, stored.to_string()).unwrap();
-    local.run(&["up"]);
-    assert_eq!(local.status("dxs", "jobs")["record"]["swap"], Value::Null);
+    let orphan = |name: &str, id: &str| {
+        local.kill_supervisor();
+        let file = local.path().join(format!("objects/duplexedstructures/{name}.json"));
+        let mut stored: Value = serde_json::from_slice(&std::fs::read(&file).unwrap()).unwrap();
+        stored["status"]["record"]["swap"] =
+            json!(gemel_control::Mark { plan: "gone".into(), id: id.into(), ..Default::default() });
+        std::fs::write(&file, stored.to_string()).unwrap();
+        local.run(&["up"]);
+        local.wait("dxs", name, "Settled=False");
+    };
+    assert!(local.fail(&["force", "--structure", "jobs", "commit"]).contains("structure jobs is in no swap"));
+    for (way, site) in [("back-out", "west"), ("commit", "east")] {
+        orphan("jobs", way);
+        assert_eq!(redis(&local, &["SET", "key", way]), "OK");
+        assert!(local.run(&["status"]).contains("force --structure jobs commit"));
+        assert_eq!(
+            local.json(&["force", "--structure", "jobs", way]),
+            json!({"structure": "jobs", "activeSite": site})
+        );
+        local.wait("dxs", "jobs", "Settled");
+        assert_eq!(redis(&local, &["GET", "key"]), way);
+    }
+
+    orphan("locks", "old");
     local.run(&["swap", "plan", "--to", "east"]);
-    await_place(&local, "Duplex", "east");
+    assert_eq!(["jobs", "locks"].map(|name| local.status("dxs", name)["activeSite"].take()), ["east"; 2]);
+    local.wait("dxs", "locks", "Settled");
 }
 
 #[test]

@@ -229,6 +229,36 @@ fn a_group_whose_plan_was_removed_in_a_swap_stays_in_doubt_until_it_is_forced() 
 }
 
 #[test]
+fn a_binder_that_has_voted_holds_its_io_and_is_listed_until_the_swap_is_settled() {
+    for (way, site) in [("commit", WEST), ("back-out", EAST)] {
+        let (scene, script) = with_backlog(7);
+        let mut client = Client::open(&scene.socket(), "a");
+        let before = client.read(0, 4096);
+        scene.apply(&[request("one", WEST)]);
+        until("the group is marked", || scene.group().record.unwrap().swap.is_some());
+        // This asks for the votes at once, and the backlog keeps the active site from giving its own.
+        assert!(scene.fail(&["force", GROUP, "commit", "--timeout", "1s"]).contains("still in doubt"));
+        let binder = format!("binder/{GROUP}/local");
+        let listed = || scene.status("sp", GROUP)["inDoubt"].as_array().is_some_and(|all| all.contains(&json!(binder)));
+        until("the binder is listed", listed);
+        let read = thread::spawn(move || client.read(0, 4096));
+        assert!(scene.run(&["status"]).contains(&binder));
+        assert!(!read.is_finished());
+
+        if way == "commit" {
+            scene.run(&["link", "limit", "0"]);
+        } else {
+            scene.run(&["force", GROUP, way]);
+        }
+        assert!(read.join().unwrap() == before);
+        until("it is listed no more", || !listed());
+        assert_eq!(scene.group().active_site.unwrap(), site);
+        scene.run(&["link", "limit", "0"]);
+        scene.assert_both_hold(&script);
+    }
+}
+
+#[test]
 fn a_plan_reports_a_group_that_was_forced_against_its_decision_until_that_is_acknowledged() {
     let local = Local::new();
     let both = plan("both", &["one", "slow"]);

@@ -5,6 +5,7 @@
 
 pub mod automatic;
 mod conditions;
+mod doubt;
 pub mod events;
 pub mod group;
 pub mod loss;

@@ -4,7 +4,7 @@ use super::conditions::{Verdict, condition, time, unprotected};
 use super::member::remember;
 use super::structure::{self, Watched};
 use super::swap::{self, Progress};
-use super::{Now, Seen, automatic, common_site, loss, upkeep};
+use super::{Now, Seen, automatic, common_site, doubt, loss, upkeep};
 use crate::Obstacle;
 use gemel_control::{Mark, Refusal, Unprotected};
 use gemel_crds::{
@@ -32,6 +32,13 @@ pub struct Scope<'a> {
     pub rivals: Vec<&'a SwapPlan>,
     /// Its loss report, as stored.
     pub loss: Option<&'a Loss>,
+}
+
+impl<'a> Scope<'a> {
+    /// All the plans of the namespace.
+    pub(super) fn plans(&self) -> impl Iterator<Item = &'a SwapPlan> {
+        self.rivals.iter().copied().chain([self.plan])
+    }
 }
 
 /// Why a request cannot begin.
@@ -69,7 +76,7 @@ pub fn status(scope: &Scope, progress: &mut Progress, now: Now) -> PlanStatus {
             None => swap::decide(scope, attempt, progress, now),
             Some(_) => ended = swap::finish(scope, attempt, progress, now),
         }
-        next.damage = swap::damage(scope, attempt).or(next.damage);
+        next.damage = doubt::damage(scope, attempt).or(next.damage);
     } else if let Some(request) = pending.filter(|_| fresh && !plan.is_deleting()) {
         progress.follow(&request.id, now);
         let from = active_site(scope).unwrap_or_default();
@@ -125,7 +132,7 @@ pub fn status(scope: &Scope, progress: &mut Progress, now: Now) -> PlanStatus {
         swap.lost_writes = loss::count(loss);
     }
     next.damage.take_if(|damage| plan.spec.acknowledge.as_ref() == Some(&damage.id));
-    next.in_doubt = next.attempt.iter().flat_map(|attempt| swap::in_doubt(scope, attempt, progress, now)).collect();
+    next.in_doubt = doubt::voters(scope, next.attempt.as_ref().filter(|_| progress.is_slow(now)));
 
     next.active_site = active_site(scope);
     let mut verdict = match &next.attempt {

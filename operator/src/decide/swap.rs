@@ -12,8 +12,8 @@ use super::member::{mark, owns};
 use super::plan::Scope;
 use super::{Now, Seen, loss, structure};
 use crate::SITE_DOWN;
-use gemel_control::{Idle, Tally, Vote};
-use gemel_crds::{Attempt, Damage, Decision, LastSwap, Member, Outcome, Steps};
+use gemel_control::{DOUBT, Idle, Tally};
+use gemel_crds::{Attempt, Decision, LastSwap, Member, Outcome, Steps};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::MicroTime;
 use std::time::{Duration, Instant};
 
@@ -25,8 +25,6 @@ const VOTE: Duration = Duration::from_secs(10);
 const EFFECT: Duration = Duration::from_secs(45);
 /// How long the outcome then waits for the measured pause, and for the copy to run the other way.
 const AFTERMATH: Duration = Duration::from_secs(3);
-/// How long I/O is held before the status says who is in doubt. In a swap that goes well, that write would add to it.
-const DOUBT: Duration = Duration::from_secs(1);
 
 /// When this operator saw the steps of one request.
 #[derive(Clone, Debug, Default)]
@@ -49,6 +47,11 @@ impl Progress {
         since(self.seen, now)
     }
 
+    /// Whether votes have been standing for longer than they do in a swap that goes well.
+    pub(super) fn is_slow(&self, now: Now) -> bool {
+        since(self.quiesced.or(self.decided), now) > DOUBT
+    }
+
     /// Whether the members of request `id` are to hold their I/O.
     pub fn quiesces(&self, id: &str) -> bool {
         self.id == id && self.quiesced.is_some()
@@ -63,21 +66,7 @@ fn wall_time(moment: Option<Instant>, now: Now) -> Option<MicroTime> {
     micro_time(u64::try_from((now.wall - since(Some(moment?), now)).as_microsecond()).ok()?)
 }
 
-/// The voters that may be holding still for the decision.
-pub(super) fn in_doubt(scope: &Scope, attempt: &Attempt, progress: &Progress, now: Now) -> Vec<String> {
-    let mut names = Vec::new();
-    let held = since(progress.quiesced.or(progress.decided), now) > DOUBT;
-    for (member, seen) in attempt.members.iter().filter(|_| held).filter_map(|it| Some((it, find(scope, it)?))) {
-        for site in seen.group.spec.site_names().into_iter().filter(|site| !member.failover || *site != member.from) {
-            if seen.reports.of(site).is_none_or(|report| report.vote == Some(Vote::Yes)) {
-                names.push(format!("{}/{site}", member.group));
-            }
-        }
-    }
-    names
-}
-
-fn find<'a>(scope: &Scope<'a>, member: &Member) -> Option<Seen<'a>> {
+pub(super) fn find<'a>(scope: &Scope<'a>, member: &Member) -> Option<Seen<'a>> {
     scope
         .groups
         .get(member.group.as_str())
@@ -171,18 +160,6 @@ fn committed(scope: &Scope, attempt: &Attempt) -> String {
         _ if attempt.members.iter().any(|member| member.failover) => format!("failed over to site {to}"),
         _ => format!("swapped to site {to}"),
     }
-}
-
-/// The members that were forced against the decision, if any.
-pub(super) fn damage(scope: &Scope, attempt: &Attempt) -> Option<Damage> {
-    let (id, commits) = (&attempt.request.id, attempt.decision.as_ref()?.outcome == Outcome::Committed);
-    let forced = |member| find(scope, member)?.status()?.forced.as_ref();
-    let contrary =
-        attempt.members.iter().filter(|it| forced(it).is_some_and(|it| it.id == *id && it.commit != commits));
-    let names = contrary.map(|member| member.group.as_str()).collect::<Vec<_>>().join(", ");
-    let (decided, done) = if commits { ("committed", "back out") } else { ("backed out", "commit") };
-    let message = format!("swap {id} was {decided}, but these groups were forced to {done}: {names}");
-    (!names.is_empty()).then(|| Damage { id: id.clone(), message })
 }
 
 /// The outcome, once every member has stored the decision.

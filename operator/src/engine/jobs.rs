@@ -5,7 +5,7 @@ use super::polling::within;
 use crate::decide::{loss, member};
 use crate::{Driver, Event, Key, StoreError};
 use gemel_control::{Epoch, LossReport, Mark, Request, Response};
-use gemel_crds::{Kind, Loss, SwapPlan};
+use gemel_crds::{ConsistencyGroup, Kind, Loss, SwapPlan};
 use gemel_net::Control;
 use std::time::Duration;
 use tokio::time::{sleep, timeout};
@@ -45,9 +45,9 @@ pub async fn write<K: Kind>(driver: &impl Driver, object: &K) -> Written<K> {
     }
 }
 
-/// Writes a member that is backed out, if the plan that marked it is really gone. The plan is read after the mark was
+/// Writes a group that is backed out, if the plan that marked it is really gone. The plan is read after the mark was
 /// seen, and the write fails if the mark has been settled since.
-pub async fn abandon<K: Kind>(driver: &impl Driver, backed_out: K, mark: Mark) -> Written<K> {
+pub async fn abandon(driver: &impl Driver, backed_out: ConsistencyGroup, mark: Mark) -> Written<ConsistencyGroup> {
     let key = Key::new(Key::of(&backed_out).namespace, &mark.plan);
     let plan = bounded(driver.read::<SwapPlan>(&key)).await;
     if !plan.is_ok_and(|plan| plan.is_none_or(|plan| !member::owns(&plan, &mark))) {

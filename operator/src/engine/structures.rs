@@ -1,13 +1,12 @@
 //! The structures of one namespace: how each input changes them, and the work that they call for.
 
 use super::facilities::{Answer, Facilities};
-use super::jobs::{self, Written};
+use super::jobs;
 use super::namespace::{Done, Namespace, Tracked};
 use super::pace;
 use crate::decide::Now;
 use crate::decide::structure::{self, Watched, member};
 use crate::{Driver, Key, StructureSurroundings};
-use gemel_control::Mark;
 use gemel_crds::{DuplexedStructure, SwapPlan};
 use kube::ResourceExt;
 use std::collections::{BTreeMap, BTreeSet};
@@ -89,16 +88,12 @@ impl<D: Driver> Namespace<D> {
         let home = member::home(name, &plans, |group| Some(&self.groups.get(group)?.stored.object));
 
         let status = structure::status(seen, &plans, home, now);
-        let due = stored.is_due(pace::structure(seen.structure.status.as_ref(), &status, D::HEARTBEAT), now.steady);
-        let stray = member::stray_mark(seen.structure, &plans).filter(|_| !due && !stored.busy).cloned();
-        let (writes, orders) = (due || stray.is_some(), structure::orders(seen));
+        let writes = stored.is_due(pace::structure(seen.structure.status.as_ref(), &status, D::HEARTBEAT), now.steady);
+        let orders = structure::orders(seen);
         if writes {
             let (driver, old) = (self.driver.clone(), seen.structure.clone());
             self.jobs.spawn(async move {
-                let written = match stray {
-                    Some(mark) => abandon(&*driver, old.clone(), mark).await,
-                    None => jobs::write(&*driver, &DuplexedStructure { status: Some(status), ..old.clone() }).await,
-                };
+                let written = jobs::write(&*driver, &DuplexedStructure { status: Some(status), ..old.clone() }).await;
                 Done::Structure(Box::new((old, written)))
             });
         }
@@ -111,9 +106,4 @@ impl<D: Driver> Namespace<D> {
             known.facilities.connect(&Key::new(&self.name, name), around, &self.tls, callers);
         }
     }
-}
-
-async fn abandon(driver: &impl Driver, mut structure: DuplexedStructure, mark: Mark) -> Written<DuplexedStructure> {
-    structure.status = Some(member::abandon(&structure, &mark));
-    jobs::abandon(driver, structure, mark).await
 }

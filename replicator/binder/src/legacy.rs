@@ -6,7 +6,7 @@
 
 use crate::Handle;
 use bytes::Bytes;
-use gemel_wire::{BinderId, Grant, Position, RequestId, Term, Wire, wire_struct};
+use gemel_wire::{Ballot, BinderId, Grant, Position, RequestId, Term, Wire, wire_struct};
 use std::{fs::File, io, os::unix::fs::FileExt};
 
 /// A binder's state without its tail. It must be stored before any output that follows from it is acted on.
@@ -21,8 +21,10 @@ pub struct Legacy {
     pub(crate) last_id: RequestId,
     pub(crate) next_handle: Handle,
     pub(crate) lost_below: Handle,
+    /// Last, so that a release without votes reads the rest. In its wills the zeros that follow read as none.
+    pub(crate) prepared: Option<Ballot>,
 }
-wire_struct!(Legacy { id, term, milestone, completed, last_id, next_handle, lost_below });
+wire_struct!(Legacy { id, term, milestone, completed, last_id, next_handle, lost_below, prepared });
 wire_struct!(Handle { 0 });
 
 /// An attachment that an heir goes on with.
@@ -50,6 +52,8 @@ impl Will {
     pub fn read(&self) -> io::Result<Legacy> {
         let mut bytes = vec![0; Self::BYTES as usize];
         let length = self.0.read_at(&mut bytes, 0)?;
-        Legacy::get(&mut Bytes::from(bytes).slice(..length)).map_err(io::Error::other)
+        // The file of a release without votes may end just before that field.
+        bytes.truncate(length + 1);
+        Legacy::get(&mut Bytes::from(bytes)).map_err(io::Error::other)
     }
 }

@@ -18,5 +18,5 @@ mod task;
 
 pub use handle::{Binder, Config, Volume};
 pub use legacy::{Claim, Legacy, Will};
-pub use machine::{Machine, Output};
+pub use machine::{Machine, Output, Session};
 pub use request::{Error, Handle, Reply, Request};

@@ -5,8 +5,8 @@ use crate::tail::{Kept, Tail};
 use crate::{Claim, Error, Handle, Legacy, Reply, Request};
 use gemel_control::Generation;
 use gemel_wire::{
-    BinderId, Change, Denial, Extent, Grant, Limits, Order, Position, Progress, RequestId, TailState, Term, ToBinder,
-    ToReplicator,
+    Ballot, BinderId, Change, Denial, Extent, Grant, Limits, Order, Position, Progress, RequestId, TailState, Term,
+    ToBinder, ToReplicator,
 };
 use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::{mem, time::Duration};
@@ -23,6 +23,14 @@ pub enum Output<C> {
     /// Every attachment below this handle has failed.
     Lost(Handle),
     Pairs(Vec<String>),
+}
+
+/// What the replicator has agreed to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Session {
+    Voting,
+    /// It is of a release that takes no votes from binders.
+    Plain,
 }
 
 struct Attachment {
@@ -45,7 +53,7 @@ pub struct Machine<C> {
     id: BinderId,
     node: String,
     limits: Limits,
-    connected: [bool; 2],
+    sessions: [Option<Session>; 2],
     /// The newest term heard of. A replicator with an older one is never followed.
     term: Term,
     binding: Option<Binding>,
@@ -66,6 +74,8 @@ pub struct Machine<C> {
     held_since: Option<Duration>,
     /// The writes that an earlier binder completed are not yet known to be committed.
     inheriting: bool,
+    /// The swap that it has voted for, until it hears the decision.
+    prepared: Option<Ballot>,
     outputs: VecDeque<Output<C>>,
 }
 
@@ -76,7 +86,7 @@ impl<C> Machine<C> {
             id,
             node,
             limits,
-            connected: [false; 2],
+            sessions: [None; 2],
             term: Term::default(),
             binding: None,
             progress: Progress::default(),
@@ -91,19 +101,22 @@ impl<C> Machine<C> {
             flushes: VecDeque::new(),
             held_since: None,
             inheriting: false,
+            prepared: None,
             outputs: VecDeque::new(),
         }
     }
 
     /// Takes the place of a binder that has ended. It releases the attachments that are not claimed.
     pub fn inherit(legacy: Legacy, claims: Vec<Claim>, node: String, limits: Limits) -> Self {
-        let Legacy { id, term, milestone, completed, last_id, next_handle, lost_below } = legacy;
+        let Legacy { id, term, milestone, completed, last_id, next_handle, lost_below, prepared } = legacy;
         let standing = claims.into_iter().filter(|claim| claim.handle >= lost_below);
         let attach = |Claim { handle, pair, grant }| (handle, Attachment { pair, grant, releasing: false });
+        let attachments: BTreeMap<_, _> = standing.map(attach).collect();
         Self {
             term,
             progress: Progress { milestone, ..Progress::default() },
-            attachments: standing.map(attach).collect(),
+            prepared: prepared.filter(|_| !attachments.is_empty()),
+            attachments,
             next_handle,
             lost_below,
             last_id,
@@ -123,6 +136,7 @@ impl<C> Machine<C> {
             last_id: RequestId(self.last_id.0.next_multiple_of(RESERVED_IDS)),
             next_handle: self.next_handle,
             lost_below: self.lost_below,
+            prepared: self.prepared,
         }
     }
 
@@ -130,19 +144,23 @@ impl<C> Machine<C> {
         self.outputs.pop_front()
     }
 
-    pub fn handle_connected(&mut self, site: usize) {
-        self.connected[site] = true;
+    pub fn handle_connected(&mut self, site: usize, session: Session) {
+        self.sessions[site] = Some(session);
         self.send(site, ToReplicator::Hello { binder: self.id, node: self.node.clone() });
+        self.tell_vote(site);
     }
 
     pub fn handle_disconnected(&mut self, site: usize, now: Duration) {
-        self.connected[site] = false;
+        self.sessions[site] = None;
         if self.binding.take_if(|binding| binding.site == site).is_some() {
             self.held_since.get_or_insert(now);
             if self.attachments.is_empty() {
                 // With nothing to protect, it may as well follow a group that has been made anew.
                 self.term = Term::default();
             }
+        }
+        if self.attachments.is_empty() {
+            self.set_prepared(None);
         }
     }
 
@@ -168,6 +186,12 @@ impl<C> Machine<C> {
                 let state = TailState { sent_micros, dropped: self.tail.dropped(), milestone: self.progress.milestone };
                 self.send(site, ToReplicator::Tail { state });
             }
+            (ToBinder::Prepare { ballot }, _) => {
+                if ballot.epoch >= self.term.epoch && Some(ballot) > self.prepared {
+                    self.set_prepared(Some(ballot));
+                }
+            }
+            (ToBinder::BackOut { ballot }, _) => self.set_prepared(self.prepared.filter(|&own| own != ballot)),
             (_, None) => {}
             (ToBinder::Resumed { head }, Some(binding)) => self.resume(binding, head),
             (ToBinder::Lost, _) => self.lose(),
@@ -225,6 +249,7 @@ impl<C> Machine<C> {
     /// Follows a replicator that has begun to serve, and offers it the completed writes that it lacks.
     fn bind(&mut self, site: usize, term: Term, last_write: RequestId, recorded: &BTreeMap<String, Generation>) {
         self.term = term;
+        self.set_prepared(self.prepared.filter(|ballot| ballot.epoch >= term.epoch));
         self.binding = Some(Binding { site, last_write, resumed: false });
         // A log in which the binder holds nothing needs none of its writes. They are kept all the same: a failover
         // may bring an attachment back, and no other binder's writes may then be replayed without them.
@@ -286,12 +311,24 @@ impl<C> Machine<C> {
         for (call, _) in mem::take(&mut self.flushes) {
             self.complete(Some(call), Err(Error::Lost));
         }
-        (self.id, self.inheriting) = (BinderId(self.id.0.wrapping_add(1)), false);
+        (self.id, self.inheriting, self.prepared) = (BinderId(self.id.0.wrapping_add(1)), false, None);
         (self.binding, self.tail, self.progress) = (None, Tail::default(), Progress::default());
         for site in 0..2 {
-            if self.connected[site] {
-                self.handle_connected(site);
+            if let Some(session) = self.sessions[site] {
+                self.handle_connected(site, session);
             }
+        }
+    }
+
+    fn set_prepared(&mut self, prepared: Option<Ballot>) {
+        if mem::replace(&mut self.prepared, prepared) != prepared {
+            (0..2).for_each(|site| self.tell_vote(site));
+        }
+    }
+
+    fn tell_vote(&mut self, site: usize) {
+        if self.sessions[site] == Some(Session::Voting) {
+            self.send(site, ToReplicator::Vote { prepared: self.prepared });
         }
     }
 
@@ -351,7 +388,9 @@ impl<C> Machine<C> {
         }
         let Some(Binding { site, resumed: true, .. }) = self.binding else { return };
         self.inheriting &= self.written > committed;
-        if self.inheriting {
+        // A site that takes no votes could never say that the swap was backed out. It holds the writes itself.
+        let in_doubt = self.prepared.is_some() && self.sessions[site] == Some(Session::Voting);
+        if self.inheriting || in_doubt {
             return;
         }
         while self.reads.next_cost(self.limits.session_bytes).is_some() {

@@ -1,7 +1,7 @@
 //! Runs a [`Machine`] on real connections.
 
-use crate::{Config, Error, Machine, Output, Reply, Request, Will};
-use gemel_net::{Outbox, Purpose};
+use crate::{Config, Error, Machine, Output, Reply, Request, Session, Will};
+use gemel_net::{Connection, Outbox, Purpose};
 use gemel_wire::{ToBinder, ToReplicator, Wire};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -29,7 +29,7 @@ pub struct Signals {
 }
 
 enum Event {
-    Connected(mpsc::Sender<ToReplicator>),
+    Connected(Session, mpsc::Sender<ToReplicator>),
     Message(ToBinder),
     Disconnected,
 }
@@ -62,9 +62,9 @@ pub async fn run(
         let (now, mut room) = (start.elapsed(), BATCH);
         while let Some((site, event)) = next.take() {
             match event {
-                Event::Connected(outbox) => {
+                Event::Connected(session, outbox) => {
                     outboxes[site] = Some(outbox);
-                    machine.handle_connected(site);
+                    machine.handle_connected(site, session);
                 }
                 Event::Message(message) => machine.handle_message(site, message, now),
                 Event::Disconnected => {
@@ -105,17 +105,24 @@ pub async fn run(
     }
 }
 
+async fn open(config: &Config, address: &str) -> Result<(Session, Connection), gemel_net::Error> {
+    let connect = |purpose| gemel_net::connect(&config.tls, &config.namespace, &config.group, address, purpose);
+    match connect(Purpose::VotingSession).await {
+        Err(gemel_net::Error::Refused(_)) => Ok((Session::Plain, connect(Purpose::Session).await?)),
+        other => Ok((Session::Voting, other?)),
+    }
+}
+
 async fn keep_session(config: Config, site: usize, events: mpsc::Sender<(usize, Event)>) {
-    let Config { namespace, group, tls, addresses, .. } = &config;
-    let address = &addresses[site];
+    let (group, address) = (&config.group, &config.addresses[site]);
     let (mut retry, mut last_error) = (FIRST_RETRY, String::new());
     loop {
-        let error = match gemel_net::connect(tls, namespace, group, address, Purpose::Session).await {
+        let error = match open(&config, address).await {
             Err(error) => error,
-            Ok(connection) => {
+            Ok((session, connection)) => {
                 (retry, last_error) = (FIRST_RETRY, String::new());
                 let (outbox, messages) = mpsc::channel(OUTBOX_MESSAGES);
-                let _ = events.send((site, Event::Connected(outbox))).await;
+                let _ = events.send((site, Event::Connected(session, outbox))).await;
                 let events = &events;
                 let deliver = |payload| async move {
                     let message =

@@ -44,7 +44,7 @@ pub use report::{
     VolumeReport, Vote,
 };
 pub use restore::{Restore, is_shadow_node, shadow_node};
-pub use swap::{Refusal, Tally};
+pub use swap::{DOUBT, Refusal, Tally};
 
 /// Sizes of volumes are multiples of this, and changes are tracked at this grain.
 pub const BLOCK_BYTES: u64 = 4096;

@@ -37,6 +37,9 @@ pub struct Report {
     pub watch: Option<Watch>,
     /// On the swap that `record` is marked with.
     pub vote: Option<Vote>,
+    /// The nodes whose binders voted for a swap over [`crate::DOUBT`] ago, and have not said that they know its end.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub binders_in_doubt: Vec<String>,
     /// Active: how long the last swap that this process took part in held I/O, as the binders measured it.
     pub pause_micros: Option<u64>,
     /// The number of its last entry.

@@ -3,6 +3,11 @@
 //! The decision itself is the plan's: one compare-and-swap, made after every member's tally is [`Tally::Yes`].
 
 use crate::{Epoch, Fitness, Idle, Lease, Mark, Record, Reports, Ticket, Unprotected, Vote};
+use std::time::Duration;
+
+/// How long a voter waits for the decision before it is reported as in doubt. In a swap that goes well, that write of
+/// the status would add to the pause.
+pub const DOUBT: Duration = Duration::from_secs(1);
 
 /// Why a group cannot take part in a swap.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

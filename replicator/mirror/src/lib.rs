@@ -23,6 +23,7 @@ mod sessions;
 mod shadows;
 mod site;
 mod standby;
+mod votes;
 
 pub use config::Config;
 pub use gemel_store::{Backing, Images};

@@ -9,6 +9,7 @@ use crate::sessions::Sessions;
 use crate::shadows::Shadows;
 use crate::site::{Candidates, Site};
 use crate::standby::{Pending, Standby};
+use crate::votes::{self, Doubters};
 use gemel_control::{Epoch, ErrorLevel, Fitness, Idle, Orders, Record, Request, Response, Ticket, WhenFull};
 use gemel_store::{Behind, Error, ImageDone, ImageJob, JournalDone, JournalJob, Policy, Recovered};
 use gemel_wire::{Answer, Limits, PeerMessage, ToReplicator};
@@ -71,6 +72,9 @@ impl Machine {
     pub fn new(site: String, limits: Limits, mut recovered: Recovered) -> Self {
         let (orders, incarnation) = (recovered.orders.take(), recovered.incarnation);
         let behind = recovered.behind.take();
+        // The active site may have voted before it was restarted. The standby's binders remember for themselves.
+        let must_hold = |record: &Record| record.swap.is_some() && record.active == site;
+        let orders = orders.map(|orders| Orders { quiesce: must_hold(&orders.record), ..orders });
         Self {
             site: Site {
                 name: site,
@@ -80,6 +84,7 @@ impl Machine {
                 io: Io::default(),
                 log: Log::new(recovered),
                 sessions: Sessions::default(),
+                doubters: Doubters::default(),
                 linked: false,
                 offer: None,
                 // Its last process may have granted one.
@@ -94,8 +99,7 @@ impl Machine {
                 counters: Default::default(),
             },
             role: Role::Idle(Idle::NoOrders),
-            // It may have voted before it was restarted.
-            orders: orders.map(|orders| Orders { quiesce: orders.record.swap.is_some(), ..orders }),
+            orders,
             incoming: None,
             saving: Retry::default(),
             calls: VecDeque::new(),
@@ -133,8 +137,10 @@ impl Machine {
             }
             Input::Feed(call, question) => self.shadows.hold(&site.io, &site.log, call, question),
             Input::Binder(session, ToReplicator::Hello { binder, node }) => {
+                site.doubters.note(binder, None, now.uptime);
                 site.sessions.greet(&mut site.io, session, binder, node)
             }
+            Input::Binder(session, ToReplicator::Vote { prepared }) => votes::hear(site, session, prepared),
             Input::Binder(session, ToReplicator::Tail { state }) => {
                 site.sessions.0.entry(session).and_modify(|session| session.tail = Some(state));
             }
@@ -213,6 +219,7 @@ impl Machine {
         let mut hurried = site.stopping;
         if let Some(orders) = orders {
             site.probe(orders);
+            votes::settle(site, &orders.record);
             site.growth.advance(&mut site.io, &site.log.ledger, orders);
             match role {
                 Role::Active(active) => {

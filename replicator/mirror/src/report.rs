@@ -28,6 +28,7 @@ impl Machine {
             volumes,
             room: site.growth.room.clone(),
             loss: log.survey.loss.clone(),
+            binders_in_doubt: crate::votes::in_doubt(site),
             counters: site.counters,
             ..Report::default()
         };

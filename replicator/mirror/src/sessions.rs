@@ -1,6 +1,7 @@
 //! The binders that are connected. Their sessions outlast any change of role, so that a swap opens nothing.
 
 use crate::io::{Io, Output, SessionId};
+use crate::votes::Voter;
 use gemel_wire::{BinderId, Change, Extent, Order, Position, Progress, RequestId, TailState, ToBinder};
 use std::collections::{BTreeMap, VecDeque};
 
@@ -56,6 +57,7 @@ pub struct Session {
     pub dealings: Dealings,
     /// What it last told this site as the standby.
     pub tail: Option<TailState>,
+    pub voter: Voter,
 }
 
 impl Session {
@@ -76,7 +78,7 @@ impl Sessions {
         for old in outdated.map(|(&old, _)| old).collect::<Vec<_>>() {
             self.close(io, old);
         }
-        self.0.insert(id, Session { binder, node, dealings: Dealings::default(), tail: None });
+        self.0.insert(id, Session { binder, node, dealings: Dealings::default(), tail: None, voter: Voter::default() });
     }
 
     pub fn close(&mut self, io: &mut Io, id: SessionId) {

@@ -4,6 +4,7 @@ use crate::growth::Growth;
 use crate::io::{Io, Purpose};
 use crate::log::Log;
 use crate::sessions::Sessions;
+use crate::votes::Doubters;
 use gemel_control::{Lease, LogName, Orders};
 use gemel_store::{Candidate, ImageJob};
 use gemel_wire::{Limits, Offer, StreamId};
@@ -20,6 +21,7 @@ pub struct Site {
     pub io: Io,
     pub log: Log,
     pub sessions: Sessions,
+    pub doubters: Doubters,
     pub linked: bool,
     /// The peer's offer, until it is answered. It may come before the orders that make this site the active one.
     pub offer: Option<(StreamId, Offer)>,

@@ -24,8 +24,10 @@ const READ_BYTES: usize = 64 << 10;
 pub enum Purpose {
     /// Orders and reports.
     Control,
-    /// A binder's session.
+    /// A binder's session, without votes on swaps.
     Session,
+    /// A binder's session.
+    VotingSession,
     /// One connection of the link between the sites. Those of one link share its random `link` number.
     Peer { link: u64, lane: u8 },
     /// A binder asks for its latest credentials.
@@ -62,7 +64,7 @@ impl Purposes for Purpose {
     fn caller(&self) -> Option<Role> {
         match self {
             Self::Control => None,
-            Self::Session | Self::Renewal | Self::Feed | Self::Failure => Some(Role::Binder),
+            Self::Session | Self::VotingSession | Self::Renewal | Self::Feed | Self::Failure => Some(Role::Binder),
             Self::Peer { .. } => Some(Role::Replicator),
         }
     }

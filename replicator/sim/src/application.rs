@@ -29,6 +29,8 @@ pub enum Call {
     /// Covers this many of the life's completed writes.
     Flush(usize),
     Release(Pair),
+    #[cfg(test)]
+    Peek,
 }
 
 pub struct Device {
@@ -190,6 +192,15 @@ impl World {
         self.drain_binder(node)
     }
 
+    /// Reads from a device, however busy it is, only to see whether an answer comes.
+    #[cfg(test)]
+    pub fn peek(&mut self, node: usize) -> Verdict {
+        let Node { devices, binder, .. } = &mut self.nodes[node];
+        let handle = devices.values().flatten().next().expect("a device is open").handle;
+        binder.handle_request(Call::Peek, Request::Read { handle, offset: 0, length: 512 });
+        self.drain_binder(node)
+    }
+
     pub fn binder_receives(&mut self, node: usize, site: usize, message: ToBinder) -> Verdict {
         let own = &mut self.nodes[node];
         if let ToBinder::Serving { term, .. } = message {
@@ -220,6 +231,7 @@ impl World {
         match message {
             ToReplicator::Hello { binder, .. } => own.id = *binder,
             ToReplicator::Replay { .. } => self.note("replays offered"),
+            ToReplicator::Vote { prepared: Some(_) } => self.note("binders' votes"),
             ToReplicator::Write { id, change } => {
                 let mut writes =
                     own.devices.values().flatten().flat_map(|device| &device.busy).flat_map(|(_, write)| write);
@@ -266,6 +278,8 @@ impl World {
             (Call::Attach(pair), Err(Error::NoSuchPair(_) | Error::Held { .. })) | (Call::Release(pair), Ok(_)) => {
                 own.devices.remove(pair);
             }
+            #[cfg(test)]
+            (Call::Peek, Ok(_)) => self.note("peeks"),
             (Call::Use(pair), Ok(_)) => self.load(node, pair),
             (Call::Load(pair), Err(Error::Io)) if self.faults.may_fail_reads => self.after(50..100, move |world| {
                 world.load(node, pair);

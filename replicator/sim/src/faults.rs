@@ -38,6 +38,7 @@ pub enum Fault {
     AddOrRemovePair,
     Fence,
     Grow,
+    ChangeRelease,
 }
 
 pub struct Faults {
@@ -127,6 +128,11 @@ impl World {
             Fault::Grow => {
                 let (pair, bytes) = (PAIRS[self.rng.usize(..PAIRS.len())], self.rng.u64(1..=16) * BLOCK_BYTES);
                 self.operator.sizes.entry(pair).and_modify(|size| *size += bytes);
+            }
+            Fault::ChangeRelease => {
+                self.network.old_release =
+                    [None, Some(Party::Site(site)), Some(Party::Node(node))][self.rng.usize(..3)];
+                self.input(site, Input::Stop);
             }
             Fault::Fence => {
                 let volumes = self.operator.reports(self.now).into_iter().flat_map(|report| (*report.volumes).clone());

@@ -23,6 +23,8 @@ mod rejoining;
 mod scenes;
 mod site;
 mod survivor;
+#[cfg(test)]
+mod votes;
 mod world;
 
 pub use faults::Fault;

@@ -3,6 +3,7 @@
 use crate::Verdict;
 use crate::world::World;
 use fastrand::Rng;
+use gemel_binder::Session;
 use gemel_mirror::{Input, SessionId};
 use gemel_wire::{PeerMessage, ToBinder, ToReplicator, Wire};
 use std::{collections::BTreeMap, time::Duration};
@@ -32,6 +33,8 @@ pub struct Network {
     pub distance: u64,
     /// The least time between two messages of a binder, as on a slow link.
     pub binder_spacing: Duration,
+    /// Sessions that it opens or accepts from now on carry no votes.
+    pub old_release: Option<Party>,
     connections: BTreeMap<u64, Connection>,
     last_connection: u64,
 }
@@ -42,6 +45,7 @@ impl Network {
             cuts: Vec::new(),
             distance: [0, 2, 40][rng.usize(..3)],
             binder_spacing: Duration::ZERO,
+            old_release: None,
             connections: BTreeMap::new(),
             last_connection: 0,
         }
@@ -67,7 +71,9 @@ impl World {
         }
         for (node, site) in [(0, 0), (0, 1), (1, 0), (1, 1)] {
             if self.dial([Party::Node(node), Party::Site(site)]) {
-                self.nodes[node].binder.handle_connected(site);
+                let is_old =
+                    self.network.old_release.is_some_and(|it| it == Party::Node(node) || it == Party::Site(site));
+                self.nodes[node].binder.handle_connected(site, if is_old { Session::Plain } else { Session::Voting });
                 self.drain_binder(node)?;
             }
         }

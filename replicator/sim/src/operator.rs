@@ -209,7 +209,10 @@ impl World {
                 self.note("swaps backed out");
                 return Ok(Some(record.back_out()));
             }
-            Tally::Drained(_) => self.operator.quiesce = true,
+            Tally::Drained(_) => {
+                self.operator.quiesce = true;
+                self.note("orders to quiesce");
+            }
             Tally::Yes => return self.commit(record).map(Some),
             _ => {}
         }

@@ -7,13 +7,13 @@ use crate::world::{PAIRS, World};
 use gemel_control::{Fitness, Idle, Mode, Record, Report, Settings, Stamp, Vote};
 use std::time::Duration;
 
-const EAST: usize = 0;
-const WEST: usize = 1;
+pub const EAST: usize = 0;
+pub const WEST: usize = 1;
 /// The pair that no node wants at first.
-const SPARE: &str = PAIRS[2];
+pub const SPARE: &str = PAIRS[2];
 
 /// A Protected Async group that leads at east, fails over automatically, and takes writes from node 0.
-fn scene(after_millis: u64, max_loss_millis: u64) -> World {
+pub fn scene(after_millis: u64, max_loss_millis: u64) -> World {
     scene_with_journal(8188 << 10, after_millis, max_loss_millis)
 }
 
@@ -32,21 +32,21 @@ fn scene_with_journal(journal_bytes: u64, after_millis: u64, max_loss_millis: u6
 }
 
 impl World {
-    fn record(&self) -> &Record {
+    pub fn record(&self) -> &Record {
         self.operator.record.as_ref().unwrap()
     }
 
-    fn report(&self, site: usize) -> Report {
+    pub fn report(&self, site: usize) -> Report {
         self.sites[site].report().unwrap_or_default()
     }
 
-    fn pass(&mut self, seconds: u64) {
+    pub fn pass(&mut self, seconds: u64) {
         self.run_until(self.now + Duration::from_secs(seconds), |_| false).unwrap();
     }
 
     /// Stops right after the event that makes `holds` true.
     #[track_caller]
-    fn until(&mut self, what: &str, mut holds: impl FnMut(&World) -> bool) {
+    pub fn until(&mut self, what: &str, mut holds: impl FnMut(&World) -> bool) {
         let deadline = self.now + Duration::from_secs(120);
         while !holds(self) {
             assert!(self.now < deadline, "gave up waiting until {what}: {:#?}", self.reports());
@@ -55,16 +55,16 @@ impl World {
     }
 
     #[track_caller]
-    fn write_more(&mut self, site: usize) {
+    pub fn write_more(&mut self, site: usize) {
         let goal = self.report(site).counters.writes + 30;
         self.until("more is written", |world| world.report(site).counters.writes >= goal);
     }
 
-    fn part(&mut self, one: Party, other: Party) {
+    pub fn part(&mut self, one: Party, other: Party) {
         self.network.cuts.extend([(one, other), (other, one)]);
     }
 
-    fn destroy(&mut self, site: usize) {
+    pub fn destroy(&mut self, site: usize) {
         self.sites[site].stays_down = true;
         self.halt(site, true);
     }

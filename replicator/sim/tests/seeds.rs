@@ -16,6 +16,7 @@ fn three_hundred_seeds_keep_every_promise() {
         "automatic failovers that count on a replay",
         "automatic failovers that may lose writes",
         "automatic failovers without loss",
+        "binders' votes",
         "blank disks",
         "deaths within a disk job",
         "failovers that may lose writes",

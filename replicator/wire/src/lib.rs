@@ -19,4 +19,4 @@ pub use feed::{Answer, Ask, Cut, FEED_BYTES, Facts, Question, Split, Sums, Told,
 pub use ledger::{Attachment, Holder, Ledger, Volume, is_size};
 pub use peer::{Ack, DATA_LANES, DIGEST_BYTES, MAX_TOKENS, Offer, PeerMessage, StreamId, Want, digests};
 pub use position::{History, Position, Term};
-pub use session::{Denial, Grant, Limits, Order, Progress, RequestId, TailState, ToBinder, ToReplicator};
+pub use session::{Ballot, Denial, Grant, Limits, Order, Progress, RequestId, TailState, ToBinder, ToReplicator};

@@ -11,10 +11,21 @@
 //! ```
 //!
 //! There is no flush. The replicator syncs all the time, and a flush waits in the binder for [`Progress`].
+//!
+//! In a planned swap the binder votes. Only a session that was opened for that carries these messages, since an end
+//! from before them would close any other.
+//!
+//! ```text
+//! binder                                    replicator
+//!    | <- Prepare ---------------------------- |   from the standby
+//!    | -- Vote ------------------------------> |   to both sites: after Hello, and whenever it changes
+//!    | <- BackOut ---------------------------- |   from either site, or else
+//!    | <- Serving, in a later epoch ---------- |   which is the commit
+//! ```
 
 use crate::{BinderId, Change, Extent, Position, Term, VolumeId, wire_enum, wire_struct};
 use bytes::Bytes;
-use gemel_control::Generation;
+use gemel_control::{Epoch, Generation, Record};
 use std::collections::BTreeMap;
 
 /// The bounds on what a binder, a replicator and the link between the sites hold in memory.
@@ -61,6 +72,27 @@ pub enum Order {
 }
 wire_enum!(Order { 1 => Attach, 2 => Release, 3 => Use, 4 => Break });
 
+/// Names a swap by the group's record that is marked with it. That record names the plan, and only a later one
+/// settles the swap.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Ballot {
+    pub epoch: Epoch,
+    pub revision: u64,
+}
+wire_struct!(Ballot { epoch, revision });
+
+impl Ballot {
+    /// The planned swap that `record` is marked with. A failover takes no votes from binders.
+    pub fn of(record: &Record) -> Option<Self> {
+        let is_planned = record.swap.is_some() && !record.is_failing_over();
+        is_planned.then_some(Self { epoch: record.epoch, revision: record.revision })
+    }
+
+    pub fn is_backed_out_by(self, record: &Record) -> bool {
+        record.epoch == self.epoch && record.revision > self.revision
+    }
+}
+
 /// From a binder.
 #[derive(Clone, Debug, PartialEq)]
 pub enum ToReplicator {
@@ -102,6 +134,10 @@ pub enum ToReplicator {
     Tail {
         state: TailState,
     },
+    /// The swap for which the binder holds its I/O, if any. It has stored that for its heir.
+    Vote {
+        prepared: Option<Ballot>,
+    },
 }
 wire_enum!(ToReplicator {
     1 => Hello { binder, node },
@@ -112,6 +148,7 @@ wire_enum!(ToReplicator {
     6 => Order { id, pair, order },
     7 => Paused { micros },
     8 => Tail { state },
+    9 => Vote { prepared },
 });
 
 /// A binder's answer to [`ToBinder::Probe`].
@@ -200,6 +237,12 @@ pub enum ToBinder {
     Probe {
         sent_micros: u64,
     },
+    Prepare {
+        ballot: Ballot,
+    },
+    BackOut {
+        ballot: Ballot,
+    },
 }
 wire_enum!(ToBinder {
     1 => Serving { binder, term, last_write, attachments },
@@ -212,4 +255,6 @@ wire_enum!(ToBinder {
     8 => Progress { progress },
     9 => Pairs { names },
     10 => Probe { sent_micros },
+    11 => Prepare { ballot },
+    12 => BackOut { ballot },
 });

@@ -34,7 +34,11 @@ pub(super) fn step(seen: Watched, record: &Record, plans: &[&SwapPlan], recent: 
                 }
             }
             Some((attempt, member)) if record.epoch == member.epoch && !seen.remembers(&attempt.request.id) => {
-                next = next.or(record.mark(mark(plan, attempt), seen.reports).ok());
+                let marked = for_new_swap(record, plans.iter().copied()).mark(mark(plan, attempt), seen.reports);
+                if let (None, Ok(marked)) = (&next, marked) {
+                    record.swap.iter().for_each(|stray| remember(recent, &stray.id));
+                    next = Some(marked);
+                }
             }
             Some(_) => {}
         }
@@ -67,16 +71,28 @@ pub fn home<'a>(
     common_site(plan.spec.groups.iter().map(site)).map(String::as_str)
 }
 
-/// The structure's mark, if none of `plans` knows it. They may only be out of date, so read the plan again to be sure.
-pub fn stray_mark<'a>(structure: &'a DuplexedStructure, plans: &[&SwapPlan]) -> Option<&'a Mark> {
-    structure.record()?.swap.as_ref().filter(|mark| !plans.iter().any(|plan| owns(plan, mark)))
+/// Settles the mark as a person has asked. Only the plan is overruled: the roles change only if both sites have voted.
+pub(super) fn force(seen: Watched, record: &Record, next: &mut StructureStatus) -> Option<Record> {
+    let force = seen.structure.spec.force.as_ref().filter(|it| record.swap.iter().any(|mark| mark.id == it.id))?;
+    if force.commit && record.tally(seen.reports) != Ok(true) {
+        return None;
+    }
+    remember(&mut next.recent_requests, &force.id);
+    next.forced = Some(force.clone());
+    Some(if force.commit { record.commit() } else { record.back_out() })
 }
 
-/// The status of a structure whose plan was removed by force in a swap. Both sites hold the data whatever was decided,
-/// so it needs no person to settle it, and stays where it is.
-pub fn abandon(structure: &DuplexedStructure, mark: &Mark) -> StructureStatus {
-    let mut status = structure.status.clone().unwrap_or_default();
-    status.record = status.record.as_ref().map(Record::back_out);
-    remember(&mut status.recent_requests, &mark.id);
-    status
+/// The record's mark, if none of `plans` knows it.
+pub(super) fn stray_mark<'a, 'b>(
+    record: &'a Record,
+    plans: impl IntoIterator<Item = &'b SwapPlan>,
+) -> Option<&'a Mark> {
+    record.swap.as_ref().filter(|mark| !plans.into_iter().any(|plan| owns(plan, mark)))
+}
+
+/// The record as a new swap finds it. That takes the place of one whose plan is gone: both sites hold the data
+/// whatever was decided, and the new swap brings all members to one site.
+pub(super) fn for_new_swap<'a>(record: &Record, plans: impl IntoIterator<Item = &'a SwapPlan>) -> Record {
+    let swap = record.swap.clone().filter(|_| stray_mark(record, plans).is_none());
+    Record { swap, ..record.clone() }
 }

@@ -6,7 +6,8 @@ pub(super) mod plan;
 use super::Now;
 use super::conditions::{Verdict, condition};
 use crate::{Obstacle, StructureSurroundings};
-use gemel_crds::{DuplexedStructure, PROTECTED, READY, StructureStatus, SwapPlan, Usage};
+use gemel_control::Mark;
+use gemel_crds::{DuplexedStructure, PROTECTED, READY, SETTLED, StructureStatus, SwapPlan, Usage};
 use gemel_structure::{Orders, Phase, Record, Refusal, Reports, State};
 use kube::ResourceExt;
 
@@ -79,7 +80,8 @@ pub fn status(seen: Watched, plans: &[&SwapPlan], home: Option<&str>, now: Now) 
             let stepped = member::step(seen, record, plans, &mut next.recent_requests);
             let astray = home == Some(&record.standby) && seen.is_reached(record).is_ok();
             let aligned = || record.hand_over(reports).ok().filter(|_| astray);
-            Ok(repaired(seen, record).or(stepped).or_else(aligned).unwrap_or_else(|| record.clone()))
+            let changed = repaired(seen, record).or(stepped).or_else(|| member::force(seen, record, &mut next));
+            Ok(changed.or_else(aligned).unwrap_or_else(|| record.clone()))
         }
     };
     next.record = record.clone().ok();
@@ -108,6 +110,8 @@ pub fn status(seen: Watched, plans: &[&SwapPlan], home: Option<&str>, now: Now) 
     };
     next.phase = record.map_or(Phase::Pending, |record| record.phase(reports));
     next.conditions = vec![condition(structure, READY, ready, now), condition(structure, PROTECTED, protected, now)];
+    let settled = next.record.as_ref().map(|record| settled(structure, record, plans));
+    next.conditions.extend(settled.map(|verdict| condition(structure, SETTLED, verdict, now)));
     next.observed_generation = structure.metadata.generation;
     next.endpoint = around.endpoint.clone();
     next.endpoints = around.endpoints.clone();
@@ -142,4 +146,12 @@ fn protected(seen: Watched, record: &Record) -> Verdict {
         }
         Err(why) => Err(seen.explain(&why)),
     }
+}
+
+fn settled(structure: &DuplexedStructure, record: &Record, plans: &[&SwapPlan]) -> Verdict {
+    let Some(Mark { plan, id, .. }) = member::stray_mark(record, plans.iter().copied()) else {
+        return Ok("no swap is left without its plan".into());
+    };
+    let advice = format!("settle it with `gemel force --structure {} commit|back-out`", structure.name_any());
+    Err(Obstacle::new("InDoubt", format!("plan {plan} was removed during swap {id}; {advice}")))
 }

@@ -23,7 +23,7 @@ fn own<'a>(scope: &Scope<'a>, name: &String) -> Result<(Watched<'a>, &'a Record)
     let Some(&seen) = scope.structures.get(name.as_str()) else {
         return Err(lasting("StructureMissing", format!("there is no DuplexedStructure {name:?} in this namespace")));
     };
-    let owner = member::owner(name, scope.rivals.iter().copied().chain([scope.plan]));
+    let owner = member::owner(name, scope.plans());
     if let Some(owner) = owner.filter(|owner| owner.metadata.name != scope.plan.metadata.name) {
         return Err(lasting("StructureTaken", format!("structure {name} belongs to plan {}", owner.name_any())));
     } else if seen.structure.is_deleting() {
@@ -42,8 +42,10 @@ fn passing(seen: Watched, Obstacle { reason, message }: Obstacle) -> Hindrance {
 }
 
 /// The structure as a member of a swap to its standby, if it could be marked now.
-fn enlist((seen, record): (Watched, &Record)) -> Result<StructureMember, Hindrance> {
-    record.mark(Default::default(), seen.reports).map_err(|why| hindrance(seen, &why))?;
+fn enlist(scope: &Scope, (seen, record): (Watched, &Record)) -> Result<StructureMember, Hindrance> {
+    member::for_new_swap(record, scope.plans())
+        .mark(Default::default(), seen.reports)
+        .map_err(|why| hindrance(seen, &why))?;
     seen.is_reached(record).map_err(|obstacle| passing(seen, obstacle))?;
     Ok(StructureMember {
         structure: seen.structure.name_any(),
@@ -60,7 +62,7 @@ pub fn begin(scope: &Scope, request: &SwapRequest) -> Result<Vec<StructureMember
     for name in &scope.plan.spec.structures {
         let (seen, record) = own(scope, name)?;
         let sites @ [first, second] = seen.structure.spec.site_names();
-        if seen.remembers(&request.id) {
+        if seen.remembers(&request.id) || record.swap.as_ref().is_some_and(|mark| mark.id == request.id) {
             return Err(lasting("Repeated", format!("request {} has already run on structure {name}", request.id)));
         } else if !sites.contains(&site.as_str()) {
             let message = format!("structure {name} has no site {site}, only {first} and {second}");
@@ -68,7 +70,7 @@ pub fn begin(scope: &Scope, request: &SwapRequest) -> Result<Vec<StructureMember
         } else if record.active == *site {
             record.service(seen.reports).map_err(|why| hindrance(seen, &why))?;
         } else {
-            members.push(enlist((seen, record))?);
+            members.push(enlist(scope, (seen, record))?);
         }
     }
     Ok(members)
@@ -86,7 +88,7 @@ pub fn ready(scope: &Scope, site: Option<&String>) -> Result<(), Obstacle> {
     for name in concerned(scope) {
         let checked = own(scope, name).and_then(|(seen, record)| match site == Some(&record.standby) {
             true => record.service(seen.reports).map_err(|why| hindrance(seen, &why)),
-            false => enlist((seen, record)).map(drop),
+            false => enlist(scope, (seen, record)).map(drop),
         });
         checked.map_err(|hindrance| hindrance.obstacle)?;
     }
@@ -97,13 +99,13 @@ pub fn ready(scope: &Scope, site: Option<&String>) -> Result<(), Obstacle> {
 
 pub fn blockers(scope: &Scope) -> Vec<Blocker> {
     let blocker = |name: &String| {
-        let message = own(scope, name).and_then(enlist).err()?.obstacle.message;
+        let message = own(scope, name).and_then(|own| enlist(scope, own)).err()?.obstacle.message;
         Some(Blocker { group: String::new(), structure: name.clone(), message, overridable: false })
     };
     concerned(scope).iter().filter_map(blocker).collect()
 }
 
-fn find<'a>(scope: &Scope<'a>, member: &StructureMember) -> Option<(Watched<'a>, &'a Record)> {
+pub fn find<'a>(scope: &Scope<'a>, member: &StructureMember) -> Option<(Watched<'a>, &'a Record)> {
     let seen = *scope.structures.get(member.structure.as_str())?;
     Some((seen, seen.record().filter(|_| seen.structure.metadata.uid.as_ref() == Some(&member.uid))?))
 }
@@ -118,7 +120,7 @@ fn vote(scope: &Scope, attempt: &Attempt, member: &StructureMember) -> Result<Op
     } else if record.swap.as_ref().is_some_and(|mark| owns(scope.plan, mark)) {
         record.tally(seen.reports)
     } else {
-        record.mark(member::mark(scope.plan, attempt), seen.reports).map(|_| false)
+        member::for_new_swap(record, scope.plans()).mark(member::mark(scope.plan, attempt), seen.reports).map(|_| false)
     };
     voted.map(|voted| voted.then_some(record.revision)).map_err(|why| seen.explain(&why).message)
 }

@@ -1,4 +1,5 @@
 mod automatic;
+mod doubt;
 mod facilities;
 mod losses;
 mod model;

@@ -1,14 +1,14 @@
 //! Structures by themselves, and in plans.
 
 use super::scene::{EAST, Scene, WEST, object};
-use crate::decide::{events, structure::member};
+use crate::decide::events;
 use crate::{Obstacle, SITE_DOWN};
 use gemel_control::{Vote, Watch};
 use gemel_crds::{AUTOMATIC, Automatic, Kind, Outcome, PROTECTED, READY, StructurePhase as Phase};
 use serde_json::json;
 
 /// A plan over Protected groups and `count` Duplex structures, all active at east.
-fn duplex(modes: &[&str], count: usize) -> Scene {
+pub fn duplex(modes: &[&str], count: usize) -> Scene {
     let mut scene = Scene::new(modes);
     (0..count).for_each(|_| scene.add_structure());
     scene.settle(Vote::Yes);
@@ -16,7 +16,7 @@ fn duplex(modes: &[&str], count: usize) -> Scene {
     scene
 }
 
-fn sites(scene: &Scene) -> Vec<&str> {
+pub fn sites(scene: &Scene) -> Vec<&str> {
     let groups = scene.groups.iter().map(|group| &*group.record().active);
     groups.chain(scene.structures.iter().map(|structure| &*structure.record().active)).collect()
 }
@@ -248,17 +248,4 @@ fn a_structure_belongs_to_the_oldest_plan_that_names_it() {
     scene.ask("one", WEST, false);
     assert_eq!(scene.finish().message, "structure s0 belongs to plan older");
     assert_eq!(scene.plan.condition(READY).unwrap().reason, "StructureTaken");
-}
-
-#[test]
-fn a_plan_that_was_made_anew_does_not_settle_its_forerunners_mark() {
-    let mut scene = duplex(&["Sync"], 1);
-    scene.ask("one", WEST, false);
-    scene.settle(Vote::Drained);
-    assert_eq!(member::stray_mark(&scene.structures[0].stored, &[&scene.plan]), None);
-    scene.plan.metadata.uid = Some("another".into());
-    let mark = member::stray_mark(&scene.structures[0].stored, &[&scene.plan]).unwrap();
-    let status = member::abandon(&scene.structures[0].stored, mark);
-    assert!(status.recent_requests.contains(&"one".into()));
-    assert!(status.record.is_some_and(|record| record.swap.is_none() && record.active == EAST));
 }

@@ -12,7 +12,7 @@ pub fn register(snapshot: &Snapshot, registry: &mut Registry) {
         plan.spec.automatic.as_ref().and(flag(plan.holds(AUTOMATIC)))
     });
     plans.gauge(registry, "plan_swapping", "Whether a swap is in flight", |plan| flag(plan.attempt().is_some()));
-    plans.gauge(registry, "plan_damaged", "Whether a group was forced against its decision", |plan| {
+    plans.gauge(registry, "plan_damaged", "Whether a member was forced against its decision", |plan| {
         flag(plan.status.as_ref().is_some_and(|status| status.damage.is_some()))
     });
     plans.gauge(registry, "plan_last_pause_seconds", "How long the last swap held I/O", |plan| {

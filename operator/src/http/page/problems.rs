@@ -64,8 +64,8 @@ pub fn of(snapshot: &Snapshot) -> Vec<Problem> {
         let add = |severity, words: [&str; 3]| Problem::new(severity, KindName::SwapPlan, Key::of(plan), words);
         let Some(status) = &plan.status else { continue };
         if !status.in_doubt.is_empty() {
-            let message = format!("these replicators may be waiting for its decision: {}", status.in_doubt.join(", "));
-            problems.push(add(Severity::Down, ["holds I/O", "InDoubt", &message]));
+            let message = format!("these may be waiting for its decision: {}", status.in_doubt.join(", "));
+            problems.push(add(Severity::Down, ["may hold I/O", "InDoubt", &message]));
         }
         problems.extend(status.damage.iter().map(|it| add(Severity::Exposed, ["is split", "Forced", &it.message])));
     }

@@ -69,7 +69,7 @@ impl Network {
             Purpose::Renewal => drop(self.tls.pass_on(connection).await),
             _ if self.unavailable.borrow().is_some() => {}
             Purpose::Feed => drop(self.feed(connection).await),
-            Purpose::Session => self.session(session, connection).await,
+            Purpose::Session | Purpose::VotingSession => self.session(session, connection).await,
             Purpose::Failure => drop(timeout(CALLER_IDLE, self.failure(connection)).await),
             Purpose::Peer { link, lane } => drop(lanes.send((link, lane, connection)).await),
         }

@@ -10,6 +10,7 @@ pub use pending::Pending;
 use crate::io::Purpose;
 use crate::log::{Log, Move};
 use crate::site::Site;
+use crate::votes;
 use gemel_control::{Fitness, Idle, Link, LossSummary, Orders, Report, SuspendCause, Vote, WhenFull};
 use gemel_store::{ImageJob, Rebase};
 use gemel_wire::{Ack, BlockMap, Offer, PeerMessage, StreamId};
@@ -20,8 +21,6 @@ use watch::Watcher;
 
 /// The pause before a new offer, after the active site has ended a stream.
 const REOFFER: Duration = Duration::from_millis(250);
-/// How long a swap waits for a binder to get its session to this site.
-const ARMING: Duration = Duration::from_secs(5);
 
 enum Stream {
     None,
@@ -172,6 +171,7 @@ impl Standby {
         let settings = &orders.settings;
         site.log.floor = site.log.floor.max(self.active_durable.min(site.log.durable.number));
         self.watcher.advance(site, &orders.record);
+        votes::ask(site, orders);
         if site.log.starved {
             // It can offer nothing until its last entries as the active site have found room.
             site.log.keep = None;
@@ -232,23 +232,17 @@ impl Standby {
         report.verify = self.verification.as_ref().map(|verification| verification.report.clone());
         report.watch = self.watcher.describe(site, &orders.record);
         let log = &site.log;
-        let mut present = log.ledger.holders.iter().filter(|(_, holder)| holder.present);
-        let unarmed = present.find(|&(&binder, _)| site.sessions.of(binder).is_none());
-        report.vote = orders.record.swap.as_ref().map(|mark| match (mark.failover, report.fitness, unarmed) {
+        report.vote = orders.record.swap.as_ref().map(|mark| match (mark.failover, report.fitness) {
             // Drained starts the time for votes, which a long lease would outlast.
-            (true, ..) if !log.is_idle() && site.io.uptime() < site.leased_until => Vote::Draining,
-            (true, ..) if !log.is_idle() => Vote::Drained,
-            (_, Fitness::Unfit, _) => Vote::No("its copy is blank or half-finished".into()),
-            (true, ..) if log.survey.gaps.values().any(|gap| gap.aside.is_some()) && !mark.allow_data_loss => {
+            (true, _) if !log.is_idle() && site.io.uptime() < site.leased_until => Vote::Draining,
+            (true, _) if !log.is_idle() => Vote::Drained,
+            (_, Fitness::Unfit) => Vote::No("its copy is blank or half-finished".into()),
+            (true, _) if log.survey.gaps.values().any(|gap| gap.aside.is_some()) && !mark.allow_data_loss => {
                 Vote::No("one of its volumes has failed; allow data loss to fail over without that pair".into())
             }
-            (true, ..) => self.watcher.objection(site, &orders.record, mark, marked_at).unwrap_or(Vote::Yes),
-            (false, ..) if !log.survey.gaps.is_empty() => Vote::No("it is being resynced".into()),
-            (false, _, None) => Vote::Yes,
-            (false, _, Some(_)) if site.io.since(marked_at) < ARMING => Vote::Draining,
-            (false, _, Some((_, holder))) => {
-                Vote::No(format!("the binder on node {} has no session with it", holder.node))
-            }
+            (true, _) => self.watcher.objection(site, &orders.record, mark, marked_at).unwrap_or(Vote::Yes),
+            (false, _) if !log.survey.gaps.is_empty() => Vote::No("it is being resynced".into()),
+            (false, _) => votes::count(site, &orders.record, marked_at),
         });
     }
 }

@@ -9,7 +9,7 @@ use crate::kube::names::{self, role};
 use crate::kube::provision::claims::{self, State};
 use crate::kube::provision::scope::address;
 use crate::kube::step::{Kind, Step, Subject, Work};
-use gemel_crds::{Kind as _, PROTECTED, StructureSite};
+use gemel_crds::{Kind as _, PROTECTED, StructureSite, Truth};
 use k8s_openapi::jiff::SignedDuration;
 use serde_json::json;
 
@@ -102,7 +102,9 @@ pub fn room_bytes(view: &View) -> Option<u64> {
 }
 
 fn is_protected(view: &View) -> bool {
-    let record = view.structure.record().filter(|record| record.swap.is_none());
+    // A swap whose plan is gone may wait for a person for ever.
+    let is_stray = view.structure.condition(gemel_crds::SETTLED).is_some_and(|it| it.status == Truth::False);
+    let record = view.structure.record().filter(|record| record.swap.is_none() || is_stray);
     view.structure.holds(PROTECTED) && record.is_some_and(|record| record.protection(view.reports).is_ok())
 }
 
