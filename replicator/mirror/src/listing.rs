@@ -61,7 +61,9 @@ impl Facts<'_> {
     fn list(&self) -> PerPair<VolumeReport> {
         let members = self.volumes.iter().map(|(&id, volume)| (volume.name.clone(), self.volume(id, volume)));
         let leaving = self.leaving.values().map(|volume| {
-            (volume.name.clone(), VolumeReport { size_bytes: volume.size_bytes, ..VolumeReport::default() })
+            // Until its removal is applied, a power loss could bring it back with its fault.
+            let VolumeReport { size_bytes, fault, .. } = self.volume(VolumeId(volume.added.number), volume);
+            (volume.name.clone(), VolumeReport { size_bytes, fault, ..VolumeReport::default() })
         });
         leaving.chain(members).collect()
     }

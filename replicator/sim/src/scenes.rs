@@ -1,6 +1,7 @@
 //! Orders of events around a failover that random seeds reach too seldom, each played on purpose.
 
 use crate::Options;
+use crate::disk::{Trouble, image};
 use crate::network::Party::{self, Node, Operator, Site};
 use crate::operator::Automatic;
 use crate::world::{PAIRS, World};
@@ -273,6 +274,24 @@ fn a_standby_is_unfit_while_a_power_loss_could_leave_it_with_a_pair_that_has_com
     let head = world.report(EAST).head;
     world.until("west has heard of both", |world| world.report(WEST).head >= head);
     assert_eq!(world.report(WEST).fitness, Fitness::Unfit);
+}
+
+#[test]
+fn a_group_is_not_protected_while_a_power_loss_could_bring_back_a_failed_pair_that_has_left() {
+    let mut world = scene(30_000, 0);
+    let pair = PAIRS[3];
+    world.operator.pairs.insert(pair);
+    world.homes.insert(pair, 1);
+    world.pass(10);
+    world.operator.pairs.remove(pair);
+    world.pass(2);
+    world.sites[WEST].disk.state().trouble = Some(Trouble::Failing(image(pair), 100));
+    world.until("it is set aside", |world| world.report(WEST).volumes[pair].fault.is_some());
+    world.sites[WEST].slowness = 1 << 40;
+    world.homes.remove(pair);
+    world.until("it has gone", |world| world.report(EAST).volumes.get(pair).is_none_or(|it| it.attachment.is_none()));
+    world.pass(2);
+    assert!(!world.report(EAST).volumes.contains_key(pair) && !world.is_protected());
 }
 
 #[test]
