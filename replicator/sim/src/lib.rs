@@ -13,12 +13,12 @@ mod audit;
 mod chronicle;
 mod disk;
 mod ending;
+#[cfg(test)]
+mod failed_syncs;
 mod faults;
 mod file;
 mod network;
 mod operator;
-#[cfg(test)]
-mod rejoining;
 #[cfg(test)]
 mod scenes;
 mod site;

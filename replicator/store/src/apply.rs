@@ -116,9 +116,13 @@ impl Replica {
                 }
             }
         }
+        // Any other block that is missing must be copied: after a failed sync it may read right from the page cache.
+        let unsure: Vec<_> = self.state.maps.unsure.runs(extent).collect();
         self.state.maps.unsure.remove(extent);
-        for same in Blocks::of(extent.bytes()).without(&differing).runs(extent.bytes()) {
-            self.found(Extent::new(extent.volume, same));
+        for run in unsure {
+            for same in Blocks::of(run.bytes()).without(&differing).runs(run.bytes()) {
+                self.found(Extent::new(extent.volume, same));
+            }
         }
         Ok(differing)
     }
