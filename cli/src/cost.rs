@@ -51,7 +51,7 @@ pub fn swap(plan: &SwapPlan, groups: &[ConsistencyGroup], site: &str, allow_data
 pub fn force(noun: &str, name: &str, commit: bool, [active, standby]: [&str; 2]) -> Vec<String> {
     let step = match commit {
         true if noun == "group" => format!("moves from site {active} to site {standby}, and no loss report is made"),
-        true => format!("moves from site {active} to site {standby}"),
+        true => format!("moves from site {active} to site {standby}, unless a plan keeps it with groups that stay"),
         false => format!("stays at site {active}"),
     };
     vec![

@@ -11,6 +11,8 @@ pub trait Member: Kind {
 
     /// The id of the swap that it is marked with, and its active and standby sites.
     fn standing(&self) -> Option<(Option<&String>, [&str; 2])>;
+
+    fn forced(&self) -> Option<&Force>;
 }
 
 impl Member for ConsistencyGroup {
@@ -19,6 +21,10 @@ impl Member for ConsistencyGroup {
     fn standing(&self) -> Option<(Option<&String>, [&str; 2])> {
         self.record().map(|record| (record.swap.as_ref().map(|mark| &mark.id), [&*record.active, &record.standby]))
     }
+
+    fn forced(&self) -> Option<&Force> {
+        self.status.as_ref()?.forced.as_ref()
+    }
 }
 
 impl Member for DuplexedStructure {
@@ -26,6 +32,10 @@ impl Member for DuplexedStructure {
 
     fn standing(&self) -> Option<(Option<&String>, [&str; 2])> {
         self.record().map(|record| (record.swap.as_ref().map(|mark| &mark.id), [&*record.active, &record.standby]))
+    }
+
+    fn forced(&self) -> Option<&Force> {
+        self.status.as_ref()?.forced.as_ref()
     }
 }
 
@@ -42,14 +52,20 @@ pub async fn run<M: Member>(
     consent.obtain(&cost::force(noun, name, force.commit, sites))?;
     backend.patch_spec(M::NAME, name, json!({ "force": force })).await?;
     let settled = backend.follow(name, timeout.duration(), |member: M| {
-        Ok(member.standing().filter(|&(now, _)| now != Some(id)).map(|(_, [active, _])| active.to_owned()))
+        let standing = member.standing().filter(|&(now, _)| now != Some(id));
+        Ok(standing.map(|(_, [active, _])| (active.to_owned(), member.forced() == Some(&force))))
     });
-    let waits = || format!("{noun} {name} is still in doubt after {timeout}; a commit needs its sites' votes");
-    let active = settled.await?.with_context(|| Exit::TimedOut.because(waits()))?;
-    ensure!(
-        (active != before) == force.commit,
-        "the swap was settled the other way first, and site {active} is active"
-    );
+    let waits = || {
+        let held = if M::NAME == KindName::ConsistencyGroup { ", and holds I/O until then or a back-out" } else { "" };
+        format!("{noun} {name} is still in doubt after {timeout}; a commit needs every vote{held}")
+    };
+    let (active, obeyed) = settled.await?.with_context(|| Exit::TimedOut.because(waits()))?;
+    if M::NAME == KindName::DuplexedStructure {
+        // After a rollback, an operator that does not know the field would leave the structure alone.
+        backend.patch_spec(M::NAME, name, json!({ "force": null })).await?;
+    }
+    let agrees = obeyed || (active != before) == force.commit;
+    ensure!(agrees, "the swap was settled the other way first, and site {active} is active");
     say!("site {active} is active in {noun} {name}");
     output::report(&json!({ noun: name, "activeSite": active }))
 }

@@ -126,7 +126,7 @@ pub struct PlanStatus {
     /// What would keep each group or structure from changing site now.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub blockers: Vec<Blocker>,
-    /// Those that may have voted on a swap and not have heard its decision, once they have waited for a second:
+    /// Those that may have voted on a swap and not have heard its decision, from a second after it began to hold I/O:
     /// replicators as GROUP/SITE, facilities as structure/NAME/SITE, and binders as binder/GROUP/NODE, up to 16 from
     /// each site's report.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]

@@ -402,7 +402,7 @@ spec:
                   type: object
                 type: array
               inDoubt:
-                description: 'Those that may have voted on a swap and not have heard its decision, once they have waited for a second: replicators as GROUP/SITE, facilities as structure/NAME/SITE, and binders as binder/GROUP/NODE, up to 16 from each site''s report.'
+                description: 'Those that may have voted on a swap and not have heard its decision, from a second after it began to hold I/O: replicators as GROUP/SITE, facilities as structure/NAME/SITE, and binders as binder/GROUP/NODE, up to 16 from each site''s report.'
                 items:
                   type: string
                 type: array

@@ -60,7 +60,8 @@ pub fn swap(plan: &SwapPlan, live: &Live) -> Step {
             format!("swap 3/3: waiting for site {site} to serve")
         }
         Some(decision) => return Step::new(format!("backing out ({})", decision.message)),
-        None if plan.status.as_ref().is_some_and(|status| !status.in_doubt.is_empty()) => {
+        // A binder may be in doubt since an earlier swap, and a facility holds nothing.
+        None if plan.status.iter().flat_map(|status| &status.in_doubt).any(|voter| voter.split('/').count() == 2) => {
             "swap 2/3: holding I/O for the votes".into()
         }
         None if backlog > 0 => {

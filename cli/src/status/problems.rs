@@ -63,16 +63,18 @@ fn troubles(object: &Value) -> impl Iterator<Item = (&str, String)> {
         _ if !doubters.is_empty() && reason(READY) == "Swapping" => {
             Some((reason(READY), format!("{}; in doubt: {}", state(object, READY), doubters.join(", "))))
         }
-        None if !doubters.is_empty() => {
-            Some((remedy::DOUBT, format!("the last swap has ended; in doubt: {}", doubters.join(", "))))
-        }
         Some(AUTOMATIC) => {
             Some((reason(AUTOMATIC), format!("no automatic failover now: {}", state(object, AUTOMATIC))))
         }
         Some(name) => Some((reason(name), format!("not {name}: {}", state(object, name)))),
         None => None,
     };
-    gravest.into_iter().chain(object["status"]["damage"]["message"].as_str().map(|it| (remedy::DAMAGE, it.into())))
+    let left = (!doubters.is_empty() && reason(READY) != "Swapping")
+        .then(|| (remedy::DOUBT, format!("the last swap has ended; in doubt: {}", doubters.join(", "))));
+    gravest
+        .into_iter()
+        .chain(left)
+        .chain(object["status"]["damage"]["message"].as_str().map(|it| (remedy::DAMAGE, it.into())))
 }
 
 /// The plan that moves a group.
@@ -99,7 +101,15 @@ pub fn faults(extras: &Map<String, Value>) -> Vec<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::samples::{failing, pair};
+    use crate::samples::{failing, pair, plan};
+
+    #[test]
+    fn a_binder_in_doubt_is_shown_beside_whatever_else_hinders_its_plan() {
+        let mut plan = failing(plan(), READY, "LinkDown");
+        plan["status"]["inDoubt"] = serde_json::json!(["binder/bank/one"]);
+        let reasons: Vec<_> = troubles(&plan).map(|(reason, _)| reason).collect();
+        assert_eq!(reasons, ["LinkDown", remedy::DOUBT]);
+    }
 
     #[test]
     fn objects_with_one_trouble_share_a_line() {

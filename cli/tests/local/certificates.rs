@@ -67,7 +67,7 @@ fn binder_credentials(local: &Local) -> Pem {
 
 fn admits(local: &Local, binder: &Pem) -> bool {
     let (address, tls) = (wiring(local.path()).groups["bank"].sites[1].address.to_string(), Tls::new(binder).unwrap());
-    let call = gemel_net::connect(&tls, NAMESPACE, "bank", &address, Purpose::Session);
+    let call = gemel_net::connect(&tls, NAMESPACE, "bank", &address, Purpose::VotingSession);
     tokio::runtime::Runtime::new().unwrap().block_on(call).is_ok()
 }
 

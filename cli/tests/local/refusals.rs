@@ -90,9 +90,9 @@ fn a_caller_with_no_certificate_or_another_groups_is_refused() {
     };
 
     let peer = Purpose::Peer { link: 1, lane: 0 };
-    call("binder-ours", Purpose::Session).unwrap();
+    call("binder-ours", Purpose::VotingSession).unwrap();
     for (holder, purpose) in [
-        ("binder-theirs", Purpose::Session),
+        ("binder-theirs", Purpose::VotingSession),
         ("replicator-theirs", peer.clone()),
         ("binder-ours", peer),
         ("replicator-ours", Purpose::Control),

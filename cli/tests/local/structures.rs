@@ -241,6 +241,7 @@ fn a_plan_of_structures_alone_swaps_and_a_mark_without_a_plan_waits_for_force_or
             json!({"structure": "jobs", "activeSite": site})
         );
         local.wait("dxs", "jobs", "Settled");
+        assert_eq!(local.json(&["get", "dxs", "jobs"])["spec"].get("force"), None);
         assert_eq!(redis(&local, &["GET", "key"]), way);
     }
 

@@ -31,9 +31,9 @@ fn a_caller_with_no_certificate_or_another_groups_is_refused() {
         runtime.block_on(gemel_net::connect(&tls, &namespace.name, "ours", &forward.address, purpose)).map(drop)
     };
 
-    call("ours", Purpose::Session).unwrap();
+    call("ours", Purpose::VotingSession).unwrap();
     for (holder, purpose) in [
-        ("theirs", Purpose::Session),
+        ("theirs", Purpose::VotingSession),
         ("theirs", Purpose::Peer { link: 1, lane: 0 }),
         ("ours", Purpose::Peer { link: 1, lane: 0 }),
         ("ours", Purpose::Control),

@@ -40,12 +40,14 @@ fn facilities(scope: &Scope, attempt: &Attempt) -> Vec<String> {
     names
 }
 
-/// A binder that is cut off stays in doubt after its swap has ended. Only the active site's word counts then, since
-/// one that reaches that site has heard.
+/// A binder that is cut off stays in doubt after its swap has ended. One that reaches the active site tells that where
+/// it stands, so the standby's word counts only for the others.
 fn binders(group: &str, seen: &Seen) -> BTreeSet<String> {
-    let standby = seen.standby().filter(|_| seen.record().is_some_and(|record| record.swap.is_some()));
-    let nodes = seen.active().into_iter().chain(standby).flat_map(|report| &report.binders_in_doubt);
-    nodes.map(|node| format!("binder/{group}/{node}")).collect()
+    let attachments = || seen.active().into_iter().flat_map(|it| it.volumes.values()).flat_map(|it| &it.attachment);
+    let is_away =
+        |node: &&String| seen.active().is_none() || attachments().any(|it| it.node == **node && !it.connected);
+    let [own, others] = [seen.active(), seen.standby()].map(|it| it.into_iter().flat_map(|it| &it.binders_in_doubt));
+    own.chain(others.filter(is_away)).map(|node| format!("binder/{group}/{node}")).collect()
 }
 
 /// The members that were forced against the decision, if any.
@@ -57,7 +59,7 @@ pub(super) fn damage(scope: &Scope, attempt: &Attempt) -> Option<Damage> {
     });
     let structures = attempt.structures.iter().filter_map(|member| {
         let (seen, _) = structure::plan::find(scope, member)?;
-        seen.structure.status.as_ref()?.forced.as_ref().filter(is_contrary).map(|_| &*member.structure)
+        seen.forced().filter(is_contrary).map(|_| &*member.structure)
     });
     let (decided, done) = if commits { ("committed", "back out") } else { ("backed out", "commit") };
     let kinds: [(_, Vec<_>); 2] = [("groups", groups.collect()), ("structures", structures.collect())];

@@ -111,12 +111,11 @@ impl<C> Machine<C> {
         let Legacy { id, term, milestone, completed, last_id, next_handle, lost_below, prepared } = legacy;
         let standing = claims.into_iter().filter(|claim| claim.handle >= lost_below);
         let attach = |Claim { handle, pair, grant }| (handle, Attachment { pair, grant, releasing: false });
-        let attachments: BTreeMap<_, _> = standing.map(attach).collect();
         Self {
             term,
             progress: Progress { milestone, ..Progress::default() },
-            prepared: prepared.filter(|_| !attachments.is_empty()),
-            attachments,
+            attachments: standing.map(attach).collect(),
+            prepared,
             next_handle,
             lost_below,
             last_id,
@@ -158,9 +157,6 @@ impl<C> Machine<C> {
                 // With nothing to protect, it may as well follow a group that has been made anew.
                 self.term = Term::default();
             }
-        }
-        if self.attachments.is_empty() {
-            self.set_prepared(None);
         }
     }
 
@@ -249,7 +245,8 @@ impl<C> Machine<C> {
     /// Follows a replicator that has begun to serve, and offers it the completed writes that it lacks.
     fn bind(&mut self, site: usize, term: Term, last_write: RequestId, recorded: &BTreeMap<String, Generation>) {
         self.term = term;
-        self.set_prepared(self.prepared.filter(|ballot| ballot.epoch >= term.epoch));
+        // A later epoch is the commit. A log in which it holds nothing needs no vote, and may be another group's.
+        self.set_prepared(self.prepared.filter(|ballot| ballot.epoch >= term.epoch && !recorded.is_empty()));
         self.binding = Some(Binding { site, last_write, resumed: false });
         // A log in which the binder holds nothing needs none of its writes. They are kept all the same: a failover
         // may bring an attachment back, and no other binder's writes may then be replayed without them.

@@ -271,7 +271,7 @@ impl Machine {
         orders.quiesce &= orders.record.swap.is_some();
         self.directed = true;
         if let (None, Some(held)) = (&self.incoming, &mut self.orders) {
-            // This needs no write, as a restart under a mark holds I/O anyway.
+            // This needs no write, as an active site that restarts under a mark holds I/O anyway.
             held.quiesce |= orders.quiesce && held.record == orders.record;
             if *held == orders {
                 return;

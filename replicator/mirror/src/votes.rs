@@ -51,15 +51,16 @@ pub fn hear(site: &mut Site, session: SessionId, prepared: Option<Ballot>) {
     site.doubters.note(*binder, prepared, site.io.uptime());
 }
 
-/// Puts the standby's questions, each once on a session.
+/// Puts the standby's questions, each once on a session. No binder is asked to prepare while another does not answer.
 pub fn ask(site: &mut Site, orders: &Orders) {
     let (Some(ballot), now) = (Ballot::of(&orders.record), site.io.uptime()) else { return };
+    let is_due = orders.quiesce && matches!(count(site, &orders.record, now), Vote::Drained | Vote::Yes);
     for (&id, Session { voter, .. }) in &mut site.sessions.0 {
         if when(voter.probed, Some(ballot)).is_none() {
             voter.probed = Some((ballot, now));
             site.io.binder(id, ToBinder::Probe { sent_micros: now.as_micros() as u64 });
         }
-        if orders.quiesce && voter.votes && when(voter.asked, Some(ballot)).is_none() {
+        if is_due && voter.votes && when(voter.asked, Some(ballot)).is_none() {
             voter.asked = Some((ballot, now));
             site.io.binder(id, ToBinder::Prepare { ballot });
         }

@@ -25,6 +25,8 @@ pub struct Operator {
     pub automatic: Option<Automatic>,
     /// It gives no swap up at random.
     pub steadfast: bool,
+    /// It has a marked group hold I/O, and decides nothing.
+    pub forces_votes: bool,
     pub pairs: BTreeSet<&'static str>,
     pub sizes: BTreeMap<&'static str, u64>,
     pub fence: BTreeMap<String, Generation>,
@@ -70,6 +72,7 @@ impl Operator {
             settings: random_settings(rng),
             automatic: random_automatic(rng),
             steadfast: false,
+            forces_votes: false,
             pairs: PAIRS[..3].iter().copied().collect(),
             sizes: PAIRS.map(|pair| (pair, VOLUME_BYTES)).into(),
             fence: BTreeMap::new(),
@@ -97,7 +100,7 @@ impl Operator {
         };
         Some(Orders {
             reserved: Default::default(),
-            quiesce: self.quiesce,
+            quiesce: self.quiesce || self.forces_votes,
             settings: self.settings.clone(),
             volumes: self.pairs.iter().map(order).collect(),
             remove: PAIRS.into_iter().filter(|pair| !self.pairs.contains(pair)).map(String::from).collect(),
@@ -114,6 +117,7 @@ impl World {
         let (reports, mode) = (Reports(&reports), self.operator.mode);
         let next = match self.operator.record.clone() {
             None => Record::found(SITES, mode, reports).ok(),
+            Some(record) if record.swap.is_some() && self.operator.forces_votes => None,
             Some(record) if record.swap.is_some() => self.decide(&record, reports)?,
             Some(record) => {
                 record.advance(mode, self.operator.automatic.map(|automatic| automatic.after_millis), reports)

@@ -75,8 +75,7 @@ fn a_prepared_binder_and_its_heir_hold_their_io_until_they_hear_the_decision() {
         world.prepare();
         world.part(Operator, Site(EAST));
         world.part(Operator, Site(WEST));
-        // The simulation's operator would give the swap up.
-        let marked = world.operator.record.take();
+        world.operator.forces_votes = true;
         world.pass(30);
         assert!(!world.reads(0));
         // With no standby to ask it again, the heir has only the will to go by.
@@ -88,7 +87,6 @@ fn a_prepared_binder_and_its_heir_hold_their_io_until_they_hear_the_decision() {
         listed.sort();
         assert_eq!(listed, NODES);
 
-        world.operator.record = marked;
         world.settle(commit);
         world.network.cuts.clear();
         world.write_more(if commit { WEST } else { EAST });
@@ -116,6 +114,7 @@ fn a_binder_that_misses_the_commit_reads_nothing_from_the_old_site_and_stays_lis
     let mut world = two_nodes(None);
     world.prepare();
     world.part(Operator, Site(EAST));
+    world.part(Site(WEST), Site(EAST));
     world.part(Node(1), Site(WEST));
     world.settle(true);
     world.pass(40);
@@ -125,6 +124,32 @@ fn a_binder_that_misses_the_commit_reads_nothing_from_the_old_site_and_stays_lis
     world.write_more(WEST);
     assert!(world.reads(1) && world.report(WEST).binders_in_doubt.is_empty());
     assert!(!world.seen.contains_key("failures of a binder's devices"));
+}
+
+#[test]
+fn a_binder_that_is_about_to_leave_keeps_its_vote_through_a_restart_of_the_active_site() {
+    let mut world = two_nodes(None);
+    world.prepare();
+    world.operator.forces_votes = true;
+    world.homes.remove(SPARE);
+    world.nodes[1].devices.clear();
+    world.replace_binder(1).unwrap();
+    world.pass(5);
+    world.halt(EAST, false);
+    world.pass(60);
+    assert_eq!([EAST, WEST].map(|site| world.report(site).vote), [Some(Vote::Yes), Some(Vote::Yes)]);
+}
+
+#[test]
+fn a_forced_commit_stops_no_reads_while_one_binder_cannot_vote() {
+    let mut world = two_nodes(None);
+    world.part(Node(1), Site(WEST));
+    world.request_swap(false);
+    world.operator.forces_votes = true;
+    world.pass(20);
+    assert!(matches!(world.report(WEST).vote, Some(Vote::No(_))) && world.reads(0));
+    world.network.cuts.clear();
+    world.until("west votes", |world| world.report(WEST).vote == Some(Vote::Yes));
 }
 
 #[test]

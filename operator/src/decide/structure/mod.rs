@@ -7,7 +7,7 @@ use super::Now;
 use super::conditions::{Verdict, condition};
 use crate::{Obstacle, StructureSurroundings};
 use gemel_control::Mark;
-use gemel_crds::{DuplexedStructure, PROTECTED, READY, SETTLED, StructureStatus, SwapPlan, Usage};
+use gemel_crds::{DuplexedStructure, Force, PROTECTED, READY, SETTLED, StructureStatus, SwapPlan, Usage};
 use gemel_structure::{Orders, Phase, Record, Refusal, Reports, State};
 use kube::ResourceExt;
 
@@ -25,6 +25,10 @@ pub struct Watched<'a> {
 impl<'a> Watched<'a> {
     fn record(&self) -> Option<&'a Record> {
         self.structure.record()
+    }
+
+    pub(super) fn forced(&self) -> Option<&'a Force> {
+        self.structure.status.as_ref()?.forced.as_ref()
     }
 
     fn remembers(&self, request: &str) -> bool {

@@ -148,5 +148,9 @@ pub fn settled(scope: &Scope, attempt: &Attempt) -> Option<bool> {
 
 /// A member that a break has kept from the site of a committed swap.
 pub fn straggler<'a>(scope: &Scope, attempt: &'a Attempt) -> Option<&'a StructureMember> {
-    attempt.structures.iter().find(|member| find(scope, member).is_some_and(|(_, record)| record.active == member.from))
+    let was_forced = |seen: Watched| seen.forced().is_some_and(|force| force.id == attempt.request.id);
+    let stayed = |member: &&StructureMember| {
+        find(scope, member).is_some_and(|(seen, record)| record.active == member.from && !was_forced(seen))
+    };
+    attempt.structures.iter().find(stayed)
 }

@@ -2,7 +2,7 @@
 
 use super::scene::{EAST, Scene, WEST};
 use super::structures::{duplex, sites};
-use gemel_control::Vote;
+use gemel_control::{AttachmentReport, Generation, VolumeReport, Vote};
 use gemel_crds::{Force, Kind, Outcome, PROTECTED, READY, SETTLED};
 
 /// Swap `one`, in which the facilities have voted and the group has yet to.
@@ -52,17 +52,17 @@ fn a_facility_is_in_doubt_from_its_vote_until_it_holds_the_settled_record() {
 }
 
 #[test]
-fn a_binder_is_in_doubt_on_either_sites_word_in_a_swap_and_on_the_active_ones_after_it() {
-    let mut scene = voting(0);
-    let report = |scene: &mut Scene| {
-        scene.groups[0].site(EAST).binders_in_doubt = vec!["both".into(), "old".into()];
-        scene.groups[0].site(WEST).binders_in_doubt = vec!["both".into(), "new".into()];
+fn a_binder_is_in_doubt_on_the_standbys_word_only_if_it_does_not_reach_the_active_site() {
+    let mut scene = duplex(&["Sync"], 0);
+    let volume = |node: &str, connected| {
+        let attachment = AttachmentReport { node: node.into(), generation: Generation(1), connected, replaced: false };
+        (node.to_owned(), VolumeReport { attachment: Some(attachment), ..VolumeReport::default() })
     };
-    report(&mut scene);
-    assert_eq!(in_doubt(&mut scene), ["binder/g0/both", "binder/g0/new", "binder/g0/old"]);
-    assert_eq!(scene.finish().outcome, Outcome::Committed);
-    report(&mut scene);
-    assert_eq!(in_doubt(&mut scene), ["binder/g0/both", "binder/g0/new"]);
+    let active = scene.groups[0].site(EAST);
+    active.volumes = [volume("away", false), volume("near", true), volume("waiting", true)].into_iter().collect();
+    active.binders_in_doubt = vec!["waiting".into()];
+    scene.groups[0].site(WEST).binders_in_doubt = ["away", "fenced", "near", "waiting"].map(String::from).into();
+    assert_eq!(in_doubt(&mut scene), ["binder/g0/away", "binder/g0/waiting"]);
 }
 
 #[test]
@@ -120,4 +120,18 @@ fn a_structure_that_is_forced_against_the_decision_is_reported_until_that_is_ack
         scene.decide_plan();
         assert_eq!(damage(&scene), None);
     }
+}
+
+#[test]
+fn a_structure_that_is_forced_back_as_the_plan_commits_is_damage_and_no_break() {
+    let mut scene = voting(1);
+    scene.groups[0].obey(Vote::Yes);
+    let undecided = scene.plan.clone();
+    scene.decide_plan();
+    let decided = std::mem::replace(&mut scene.plan, undecided);
+    force(&mut scene, 0, "one", false);
+    scene.decide_structures();
+    scene.plan = decided;
+    assert_eq!(scene.finish().message, "swapped to site west");
+    assert!(scene.plan.status.unwrap().damage.unwrap().message.ends_with("structures were forced to back out: s0"));
 }
