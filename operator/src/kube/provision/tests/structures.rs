@@ -136,6 +136,20 @@ fn new_settings_restart_the_standby_and_the_active_site_only_once_the_copy_is_wh
 }
 
 #[test]
+fn a_swap_holds_up_a_restart_unless_its_plan_is_gone() {
+    let mut stage = Stage::new(Value::Null);
+    stage.structure["status"]["record"]["swap"] = json!(gemel_control::Mark::default());
+    stage.settle();
+    stage.structure["spec"]["size"] = "1Gi".into();
+    assert_eq!(stage.steps_after(60), NOTHING);
+    let conditions = stage.structure["status"]["conditions"].as_array_mut().unwrap();
+    let mut in_doubt = conditions[0].clone();
+    (in_doubt["type"], in_doubt["status"]) = ("Settled".into(), "False".into());
+    conditions.push(in_doubt);
+    assert!(stage.steps_after(0).ends_with(&removal_of("west")));
+}
+
+#[test]
 fn a_facility_on_a_lost_node_is_replaced_only_once_the_record_has_given_it_up() {
     let mut stage = Stage::new(Value::Null);
     SITES.into_iter().for_each(|site| stage.scene.lose(site));
