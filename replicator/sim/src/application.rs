@@ -2,6 +2,7 @@
 
 use crate::chronicle::{Life, WriteId};
 use crate::network::Party;
+use crate::site::WALL_MICROS;
 use crate::world::{NODES, PAIRS, World};
 use crate::{Promise, Verdict};
 use fastrand::Rng;
@@ -202,11 +203,7 @@ impl World {
     }
 
     pub fn binder_receives(&mut self, node: usize, site: usize, message: ToBinder) -> Verdict {
-        let own = &mut self.nodes[node];
-        if let ToBinder::Serving { term, .. } = message {
-            own.term = own.term.max(term);
-        }
-        own.binder.handle_message(site, message, self.now);
+        self.nodes[node].binder.handle_message(site, message, self.now);
         self.drain_binder(node)
     }
 
@@ -230,6 +227,8 @@ impl World {
         let own = &mut self.nodes[node];
         match message {
             ToReplicator::Hello { binder, .. } => own.id = *binder,
+            // One that holds nothing may go back to an older term, as a new binder might.
+            ToReplicator::Resume { term, .. } => own.term = *term,
             ToReplicator::Replay { .. } => self.note("replays offered"),
             ToReplicator::Vote { prepared: Some(_) } => self.note("binders' votes"),
             ToReplicator::Write { id, change } => {
@@ -295,7 +294,7 @@ impl World {
                     let all = Extent::new(*volume, 0..content.len() as u64);
                     done.flat_map(|(_, write)| write).for_each(|(_, change)| change.overlay(all, content));
                 }
-                self.chronicle.complete(write, own.term);
+                self.chronicle.complete(write, own.term, WALL_MICROS + self.now.as_micros() as u64);
                 self.note("writes");
             }
             (Call::Flush(count), Ok(_)) => {

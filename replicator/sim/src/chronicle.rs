@@ -28,6 +28,7 @@ struct Write {
     issued: usize,
     /// The term in which it completed.
     term: Option<Term>,
+    completed_micros: Option<u64>,
 }
 
 #[derive(Default)]
@@ -55,7 +56,7 @@ impl Chronicle {
     }
 
     pub fn issue(&mut self, life: Life, volume: VolumeId) -> WriteId {
-        self.writes.push(Write { life, volume, issued: self.completed, term: None });
+        self.writes.push(Write { life, volume, issued: self.completed, term: None, completed_micros: None });
         WriteId(self.writes.len() - 1)
     }
 
@@ -63,8 +64,9 @@ impl Chronicle {
         self.names.insert((binder, id), write);
     }
 
-    pub fn complete(&mut self, write: WriteId, term: Term) {
+    pub fn complete(&mut self, write: WriteId, term: Term, time_micros: u64) {
         self.writes[write.0].term = Some(term);
+        self.writes[write.0].completed_micros = Some(time_micros);
         for circle in [Circle::Life(self.writes[write.0].life), Circle::Term(term)] {
             self.circles.entry(circle).or_default().push((self.completed, write));
         }
@@ -119,11 +121,15 @@ impl Chronicle {
         }
     }
 
-    /// When the last write of `epoch` was numbered.
+    /// When the last write of `epoch` was made. A replay numbers it again later.
     pub fn last_write_micros(&self, epoch: Epoch) -> u64 {
         let own = self.entries.values().filter(|entry| entry.position.term.epoch == epoch);
-        let own = own.filter(|entry| matches!(entry.op, Op::Write { .. }));
-        own.map(|entry| entry.time_micros).max().unwrap_or(0)
+        let made = |entry: &Entry| {
+            let Op::Write { binder, id, .. } = entry.op else { return None };
+            let completed = self.writes[self.names[&(binder, id)].0].completed_micros;
+            Some(entry.time_micros.min(completed.unwrap_or(u64::MAX)))
+        };
+        own.filter_map(made).max().unwrap_or(0)
     }
 
     /// The entries of a log with this history.

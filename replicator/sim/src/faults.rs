@@ -10,6 +10,7 @@ use clap::ValueEnum;
 use fastrand::Rng;
 use gemel_control::{BLOCK_BYTES, Fitness, Mode, Suspend, Verify};
 use gemel_mirror::Input;
+use gemel_wire::MAX_WRITE_BYTES;
 use std::path::{Path, PathBuf};
 
 /// One kind of event. Each seed picks some kinds, so that the rare ones are not always drowned by the others.
@@ -127,7 +128,8 @@ impl World {
             Fault::AddOrRemovePair => drop((self.operator.pairs.remove(PAIRS[3]), self.homes.remove(PAIRS[3]))),
             Fault::Grow => {
                 let (pair, bytes) = (PAIRS[self.rng.usize(..PAIRS.len())], self.rng.u64(1..=16) * BLOCK_BYTES);
-                self.operator.sizes.entry(pair).and_modify(|size| *size += bytes);
+                // The applications read a volume back in one request.
+                self.operator.sizes.entry(pair).and_modify(|size| *size = (*size + bytes).min(MAX_WRITE_BYTES as u64));
             }
             Fault::ChangeRelease => {
                 self.network.old_release =
