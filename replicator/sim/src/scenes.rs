@@ -237,6 +237,8 @@ fn a_swap_holds_no_writes_for_a_fresh_burst_that_the_link_has_yet_to_carry() {
     (0..200).for_each(|_| world.run_application(0).unwrap());
     world.until("there is a backlog", |world| world.report(EAST).backlog_bytes > 2 * world.limits.copy_bytes);
     world.network.cuts.clear();
+    // The operator's next turn may be half a second away.
+    world.operate().unwrap();
     world.until("east has the mark", |world| world.report(EAST).vote.is_some());
     let east = world.report(EAST);
     assert!(east.lag_micros < 250_000, "the burst is not fresh: {east:?}");
